@@ -1,0 +1,76 @@
+"""A whole head around a real brain's susceptibility, sharing no code with qsmprep's simulator.
+
+The brain is the 2016 challenge's COSMOS hemisphere and its mirror image; the field comes from
+`qsm-forward`. It is for measuring only: nothing is trained on it.
+"""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import qsm_forward
+from scipy import ndimage
+
+ECHO_TIMES = (0.004, 0.010, 0.016, 0.022, 0.028)
+FREQUENCY_MHZ = 127.732
+SHAPE = (160, 192, 160)
+
+
+@dataclass
+class RealHead:
+    chi: np.ndarray
+    brain: np.ndarray
+    magnitude: np.ndarray
+    phase: np.ndarray
+    affine: np.ndarray
+
+
+def real_data() -> Path:
+    if "QSMPREP_REAL_DATA" not in os.environ:
+        raise SystemExit("Set QSMPREP_REAL_DATA to the folder of real scans (see docs/development.md).")
+    return Path(os.environ["QSMPREP_REAL_DATA"])
+
+
+def challenge(name: str) -> np.ndarray:
+    return nib.load(real_data() / "challenge2016" / f"{name}.nii.gz").get_fdata(dtype=np.float32)
+
+
+def real_brain() -> tuple[np.ndarray, np.ndarray]:
+    """Susceptibility and mask, on a 1 mm grid."""
+
+    def mirrored(half: np.ndarray) -> np.ndarray:
+        whole = np.concatenate([half[:80], half[79::-1]])
+        return np.roll(np.pad(whole, ((0, 0), (18, 14), (0, 0))), 10, axis=2)
+
+    brain = ndimage.binary_fill_holes(mirrored(challenge("scored_mask")) > 0)
+    return mirrored(challenge("cosmos_half")) * brain, brain
+
+
+def real_head(tilt_degrees: float = 0.0, snr: float = 50.0, seed: int = 0) -> RealHead:
+    chi, brain = real_brain()
+    depth = ndimage.distance_transform_edt(~brain)
+    x, y, z = np.indices(SHAPE, sparse=True)
+    skull = (depth > 2) & (depth <= 7)
+    head = (depth <= 12) | (((x - 80) / 55) ** 2 + ((y - 100) / 68) ** 2 < 1) & (z < 70)
+    for cx, cy, cz, radius in ((80, 145, 55, 14), (80, 122, 42, 10), (30, 92, 40, 9), (130, 92, 40, 9)):
+        head &= ((x - cx) ** 2 + (y - cy) ** 2 + (z - cz) ** 2 > radius**2) | (depth <= 3)
+    sources = np.where(head, chi - 2.0 * skull, 9.4)
+
+    angle = np.radians(tilt_degrees)
+    affine = np.eye(4)
+    affine[1:3, 1:3] = [[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]
+    affine[:3, 3] = -affine[:3, :3] @ np.array(SHAPE) / 2
+    field = qsm_forward.generate_field(sources - 9.4, voxel_size=[1, 1, 1], B0_dir=affine[2, :3])
+    shim = np.stack([np.broadcast_to(term, SHAPE) for term in (1.0, x, y, z)], axis=-1)
+    field = field - shim @ np.linalg.lstsq(shim[brain], field[brain], rcond=None)[0]
+
+    rng = np.random.default_rng(seed)
+    density = head * np.where(skull, 0.08, 1.0) * (1 + 0.3 * (y - 96) / 96)
+    rate = np.where(brain, 20 + 130 * np.abs(chi), 35)
+    offset = 0.8 + (x - 70) / 90 + ((y - 100) / 80) ** 2 - ((z - 80) / 110) ** 2
+    echoes = [density * np.exp(-rate * t + 1j * (offset + 2 * np.pi * FREQUENCY_MHZ * t * field)) for t in ECHO_TIMES]
+    sigma = np.abs(echoes[0][brain]).mean() / snr
+    signal = np.stack([e + sigma * (rng.normal(size=SHAPE) + 1j * rng.normal(size=SHAPE)) for e in echoes])
+    return RealHead(chi, brain, np.abs(signal).astype(np.float32), np.angle(signal).astype(np.float32), affine)

@@ -1,0 +1,1 @@
+"""Templates, atlases, registration and regional values."""

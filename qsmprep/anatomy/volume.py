@@ -1,0 +1,63 @@
+"""An array with its place in the world."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from qsmprep.physics.grid import Array, Grid, bounding_box
+
+
+@dataclass(frozen=True)
+class Volume:
+    """`affine` maps voxel indices to RAS millimetres."""
+
+    data: Array
+    affine: Array
+
+    @property
+    def grid(self) -> Grid:
+        return Grid.from_affine(self.data.shape, self.affine)
+
+    def like(self, data: Array) -> Volume:
+        return Volume(data, self.affine)
+
+    def centroid(self) -> Array:
+        return self.affine[:3, :3] @ ndimage.center_of_mass(self.data) + self.affine[:3, 3]
+
+    def cropped(self, box: tuple[slice, ...]) -> Volume:
+        affine = self.affine.copy()
+        affine[:3, 3] += affine[:3, :3] @ [span.start or 0 for span in box]
+        return Volume(self.data[box], affine)
+
+    def trimmed(self) -> Volume:
+        return self.cropped(bounding_box(self.data != 0))
+
+    def sample(self, points: Array, order: int = 1, mode: str = "constant") -> Array:
+        """Values at world positions given along the first axis."""
+        inverse = np.linalg.inv(self.affine).astype(np.float32)
+        voxels = np.tensordot(inverse[:3, :3], points, 1)
+        voxels += inverse[:3, 3].reshape(3, *[1] * (points.ndim - 1))
+        return ndimage.map_coordinates(self.data, voxels, order=order, mode=mode)
+
+    def resampled(self, shape: tuple[int, ...], affine: Array, order: int = 1) -> Volume:
+        """On another grid of the same world, with zeros outside."""
+        data = self.data.astype(np.float32) if self.data.dtype == bool else self.data
+        matrix = np.linalg.inv(self.affine) @ affine
+        moved = ndimage.affine_transform(data, matrix, output_shape=shape, order=order, mode="grid-constant")
+        return Volume(moved > 0.5 if self.data.dtype == bool else moved, affine)
+
+
+def centred_affine(grid: Grid, centre: Array) -> Array:
+    """The affine of an unrotated grid whose middle lies at `centre`."""
+    affine = np.diag([*grid.voxel_size, 1.0])
+    affine[:3, 3] = centre - (np.array(grid.shape) - 1) / 2 * grid.voxel_size
+    return affine
+
+
+def world_points(shape: tuple[int, ...], affine: Array) -> Array:
+    matrix = affine.astype(np.float32)
+    i, j, k = np.indices(shape, np.float32, sparse=True)
+    return np.stack([row[0] * i + row[1] * j + (row[2] * k + row[3]) for row in matrix[:3]])

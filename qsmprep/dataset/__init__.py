@@ -1,0 +1,1 @@
+"""Files: BIDS input, derivatives and tables."""

@@ -1,0 +1,1 @@
+"""The work of each graph node: files in, science, files out."""

@@ -1,0 +1,93 @@
+"""Brain extraction by a deformable surface (Smith 2002, doi:10.1002/hbm.10062).
+
+Beyond the paper: the bias field is divided out first, the surface starts in the thickest part of the
+head and not at its centre of gravity, lengths scale down for small brains, and the image is
+continued past its faces so that a slab's cut does not stop the surface.
+"""
+
+import numpy as np
+from scipy import ndimage, sparse
+
+from qsmprep.errors import DataError
+from qsmprep.masking.intensity import flatten_bias, object_radius, robust_range
+from qsmprep.masking.mesh import edges_of, enclosed_voxels, icosphere
+from qsmprep.physics.grid import Array, Grid
+from qsmprep.physics.morphology import fill_holes, largest_component, smooth_inside
+
+_HUMAN_RADIUS_MM = 70.0
+_SHARPEST_MM, _GENTLEST_MM = 3.33, 10.0
+_SEARCH_MM, _PEAK_SEARCH_MM, _OVERHANG_MM = 7, 3, 14.0
+_ITERATIONS = 500
+
+
+class _Surface:
+    def __init__(self, centre: Array, radii: Array) -> None:
+        sphere, self.faces = icosphere(4)
+        self.vertices = (centre + sphere * radii).astype(np.float32)
+        count, edges = len(sphere), edges_of(self.faces)
+        self._edges = edges[::7]
+        self._neighbours = self._averaging(edges[:, 0], edges[:, 1], (count, count))
+        face_of_corner = np.repeat(np.arange(len(self.faces)), 3)
+        self._adjacent_faces = self._averaging(self.faces.ravel(), face_of_corner, (count, len(self.faces)))
+
+    @staticmethod
+    def _averaging(rows: Array, columns: Array, shape: tuple[int, int]) -> sparse.csr_array:
+        return sparse.csr_array(((1 / np.bincount(rows))[rows].astype(np.float32), (rows, columns)), shape)
+
+    def normals(self) -> Array:
+        a, b, c = (self.vertices.take(corner, axis=0) for corner in self.faces.T)
+        normals = self._adjacent_faces @ np.cross(b - a, c - a)
+        return normals / (np.linalg.norm(normals, axis=1, keepdims=True) + 1e-12)
+
+    def move(self, normals: Array, push: Array, unit_mm: float) -> None:
+        """Even out the vertices, smooth where the surface bends sharply, and follow the image's push."""
+        spacing = float(np.linalg.norm(np.subtract(*self.vertices[self._edges.T]), axis=1).mean())
+        pull = self._neighbours @ self.vertices - self.vertices
+        bend = np.einsum("ij,ij->i", pull, normals)
+        curvature = 2 * np.abs(bend) / spacing**2 * unit_mm
+        low, high = 1 / _GENTLEST_MM, 1 / _SHARPEST_MM
+        smoothing = (1 + np.tanh(6 / (high - low) * (curvature - (high + low) / 2))) / 2
+        self.vertices += 0.5 * pull + ((smoothing - 0.5) * bend + 0.05 * spacing * push)[:, None] * normals
+
+
+def _core(tissue: Array, grid: Grid, radius_mm: float) -> Array:
+    """Voxel positions in mm where tissue is most solid: inside the brain, not the face or neck."""
+    solidity = smooth_inside(tissue, np.ones(grid.shape, np.float32), grid, radius_mm / 5)
+    return np.argwhere(largest_component(solidity > 0.9 * solidity.max()))[::5] * grid.voxel_size
+
+
+def bet(magnitude: Array, grid: Grid, fraction: float = 0.5) -> Array:
+    """The brain mask. A smaller `fraction` gives a larger mask."""
+    image = flatten_bias(magnitude, grid)
+    dark, bright = robust_range(image)
+    threshold = dark + 0.1 * (bright - dark)
+    tissue = image > 0.5
+    radius = object_radius(tissue, grid)
+    unit_mm = min(1.0, radius / _HUMAN_RADIUS_MM)
+    core = _core(tissue, grid, radius)
+    voxel = np.array(grid.voxel_size, np.float32)
+    median = float(np.median(image[tuple(np.rint(core / voxel).astype(int).T)]))
+    # The darkest of several noisy samples would stop the surface early.
+    image = ndimage.gaussian_filter(image, 0.6 * unit_mm / voxel, truncate=2.0, mode="nearest")
+
+    extent = voxel * (np.array(grid.shape, np.float32) - 1)
+    overhang = _OVERHANG_MM * unit_mm
+    surface = _Surface(core.mean(axis=0), np.minimum(0.45 * radius, extent / 2 + overhang))
+    depths = np.arange(_SEARCH_MM + 1, dtype=np.float32)[:, None, None] * unit_mm
+    strides = np.array([grid.shape[1] * grid.shape[2], grid.shape[2], 1])
+    last = (extent / voxel).round()[:, None]
+    for _ in range(_ITERATIONS):
+        normals = surface.normals()
+        points = (surface.vertices / voxel).T - depths * (normals / voxel).T
+        samples = image.take(strides @ np.rint(np.clip(points, 0, last)).astype(int))
+        lowest = np.clip(samples.min(axis=0), dark, median)
+        highest = np.clip(samples[: _PEAK_SEARCH_MM + 1].max(axis=0), threshold, median)
+        edge_level = dark + fraction**0.7 * (highest - dark)
+        push = np.clip(2 * (lowest - edge_level) / (highest - dark), -1, 1)
+        beyond = (np.abs(surface.vertices - extent / 2) > extent / 2 + overhang).any(axis=1)
+        surface.move(normals, np.where(beyond, np.minimum(push, -0.2), push), unit_mm)
+
+    mask = enclosed_voxels(surface.vertices / voxel, surface.faces, grid.shape)
+    if not mask.any():
+        raise DataError("BET found no brain in the magnitude")
+    return fill_holes(largest_component(mask))

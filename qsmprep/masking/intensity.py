@@ -1,0 +1,55 @@
+"""Masks and corrections that need only the magnitude's intensities."""
+
+import numpy as np
+
+from qsmprep.errors import DataError
+from qsmprep.physics.grid import Array, Grid
+from qsmprep.physics.morphology import fill_holes, largest_component, smooth_inside
+
+
+def root_sum_of_squares(magnitude: Array) -> Array:
+    return np.sqrt(np.einsum("e...,e...->...", magnitude, magnitude))
+
+
+def robust_range(magnitude: Array) -> tuple[float, float]:
+    sample = magnitude.ravel()[:: 1 + 2 * (magnitude.size // 1_000_000)]
+    low, high = np.percentile(sample, (2, 98))
+    if high <= low:
+        high = magnitude.max()
+    if high <= low:
+        raise DataError("the magnitude is the same everywhere, so no brain can be found in it")
+    return float(low), float(high)
+
+
+def foreground(magnitude: Array, level: float = 0.1) -> Array:
+    low, high = robust_range(magnitude)
+    return magnitude > low + level * (high - low)
+
+
+def object_radius(mask: Array, grid: Grid) -> float:
+    """The radius in mm of a disc as large as the largest cross-section, which a thin slab keeps too."""
+    areas = [
+        mask.sum(axis=tuple({0, 1, 2} - {axis})).max() * grid.voxel_volume / grid.voxel_size[axis]
+        for axis in range(3)
+    ]
+    return float(np.sqrt(max(areas) / np.pi))
+
+
+def flatten_bias(magnitude: Array, grid: Grid) -> Array:
+    """Divide out the receive field, estimated as the slowly varying level of the bright tissue."""
+    tissue = foreground(magnitude)
+    sigma_mm = object_radius(tissue, grid) / 5
+    flattened = magnitude
+    for _ in range(2):
+        level = smooth_inside(flattened, tissue, grid, sigma_mm)
+        flattened = flattened / np.maximum(level, 0.2 * float(flattened[tissue].mean()))
+        tissue = flattened > 0.55
+    return flattened
+
+
+def threshold_mask(magnitude: Array, grid: Grid) -> Array:
+    """The largest object above Otsu's threshold, holes filled: for phantoms and ex vivo samples."""
+    from skimage.filters import threshold_otsu
+
+    flattened = np.minimum(flatten_bias(magnitude, grid), 1.5)
+    return fill_holes(largest_component(flattened > threshold_otsu(flattened.ravel())))

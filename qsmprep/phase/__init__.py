@@ -1,0 +1,1 @@
+"""From complex echoes to a field map."""

@@ -1,0 +1,175 @@
+"""The total field from the phase of all echoes, with its uncertainty."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from qsmprep.phase.unwrap import CYCLE, UNWRAPPERS, wrap
+from qsmprep.physics.grid import Array, Grid
+from qsmprep.physics.morphology import erode, smooth_inside
+
+_OFFSET_SMOOTHNESS_MM = 4.0
+_MAD_TO_SD = 1.4826
+
+
+@dataclass(frozen=True)
+class FieldMap:
+    """`field` and its standard error `noise` in ppm; `offset` (phase at time zero) and `residual` in radians."""
+
+    field: Array
+    noise: Array
+    offset: Array
+    residual: float | None
+
+
+class _LineFit:
+    """Weighted straight lines through phase against time, one for each voxel, grown echo by echo."""
+
+    def __init__(self, size: int) -> None:
+        self.weight, self.time, self.phase, self.spread, self.covariance, self.scatter = np.zeros((6, size))
+
+    def add(self, time: float, phase: Array, weight: Array) -> None:
+        total = self.weight + weight
+        share = weight / total
+        time_step, phase_step = time - self.time, phase - self.phase
+        gain = self.weight * share
+        self.spread += gain * time_step**2
+        self.covariance += gain * time_step * phase_step
+        self.scatter += gain * phase_step**2
+        self.time += share * time_step
+        self.phase += share * phase_step
+        self.weight = total
+
+    @property
+    def slope(self) -> Array:
+        return self.covariance / self.spread
+
+    @property
+    def misfit(self) -> Array:
+        return np.maximum(self.scatter - self.covariance * self.slope, 0)
+
+    def at(self, time: float) -> Array:
+        return self.phase + self.slope * (time - self.time)
+
+
+def _fit_echoes(phase: Array, weight: Array, times: Sequence[float], step: Array) -> _LineFit:
+    """`step` is the unwrapped phase gained between the first two echoes; later ones follow the line."""
+    fit = _LineFit(step.size)
+    fit.add(times[0], phase[0], weight[0])
+    fit.add(times[1], phase[0] + step, weight[1])
+    for time, measured, echo_weight in zip(times[2:], phase[2:], weight[2:], strict=True):
+        expected = fit.at(time)
+        fit.add(time, expected + wrap(measured - expected), echo_weight)
+    return fit
+
+
+def _whole_cycles(phase: Array, weight: Array, times: Sequence[float], step: Array) -> int:
+    """Unwrapping leaves a whole number of cycles open. Unevenly spaced echoes tell it; otherwise it is harmless."""
+    sample = slice(None, None, max(1, step.size // 5000))
+    misfits = {
+        n: np.median(_fit_echoes(phase[:, sample], weight[:, sample], times, step[sample] + n * CYCLE).misfit)
+        for n in (0, -1, 1, -2, 2)
+    }
+    best = min(misfits, key=lambda n: misfits[n])
+    return best if misfits[best] < 0.5 * misfits[0] - 1e-9 else 0
+
+
+def _magnitude_noise(magnitude: Array, mask: Array) -> float:
+    """An upper bound on the noise, from the finest detail of the image."""
+    detail = np.diff(np.diff(np.diff(magnitude, axis=0), axis=1), axis=2)[erode(mask)[1:, 1:, 1:]]
+    return float(_MAD_TO_SD * np.median(np.abs(detail)) / 8**0.5) if detail.size else 0.0
+
+
+def _scatter(values: Array, mask: Array) -> Array:
+    volume = np.zeros(mask.shape, np.complex64 if np.iscomplexobj(values) else np.float32)
+    volume[mask] = values
+    return volume
+
+
+def _offset_error(offset: Array, variance: Array, mask: Array, grid: Grid) -> tuple[Array, Array]:
+    """The part of each voxel's fitted offset that is noise, and the share of its variance that this removes.
+
+    Offsets come from the coils and are smooth, so neighbours can correct one another. Where they
+    differ by more than noise explains (flow, a poor coil combination), the voxel keeps its own.
+    """
+    weight = _scatter(1 / (variance + np.median(variance)), mask)
+
+    def local_mean(values: Array, scale: float = 1.0) -> Array:
+        return smooth_inside(_scatter(values, mask), weight, grid, scale * _OFFSET_SMOOTHNESS_MM)[mask]
+
+    deviation = wrap(offset - np.angle(local_mean(np.exp(1j * offset.astype(np.float32)))))
+    # A second pass takes out the bias that a slope leaves at the mask's edge.
+    deviation -= local_mean(deviation)
+    roughness = np.maximum(local_mean(deviation**2 - variance, 0.6), deviation**2 / 9 - variance)
+    share = variance / (variance + np.maximum(roughness, 0))
+    return deviation * share, share
+
+
+def fit_field(
+    magnitude: Array,
+    phase: Array,
+    echo_times: Sequence[float],
+    frequency_mhz: float,
+    mask: Array,
+    grid: Grid,
+    unwrap: str = "path",
+) -> FieldMap:
+    """Fit phase = offset + 2 pi f0 field TE in each voxel of the mask, weighted by squared magnitude.
+
+    `magnitude` and `phase` (radians) have the echo as their first axis, in time order.
+    """
+    radians_per_ppm_second = 2 * np.pi * frequency_mhz
+    scale = float(magnitude[0][mask].mean())
+    weight = np.maximum(magnitude[:, mask] / np.float32(scale), 1e-3) ** 2
+    sigma = max(_magnitude_noise(magnitude[0], mask) / scale, 1e-5)
+    if len(echo_times) == 1:
+        field = echo_field(phase[0], echo_times[0], frequency_mhz, mask, grid, unwrap)
+        noise = _scatter(sigma / np.sqrt(weight[0]) / (radians_per_ppm_second * echo_times[0]), mask)
+        return FieldMap(field, noise, np.zeros_like(field), None)
+
+    wrapped = wrap(phase[1] - phase[0])
+    step = UNWRAPPERS[unwrap](wrapped, mask, grid)[mask]
+    step += wrap(wrapped[mask] - step)
+    measured = phase[:, mask]
+    step += CYCLE * _whole_cycles(measured, weight, echo_times, step)
+    fit = _fit_echoes(measured, weight, echo_times, step)
+
+    residual, local_variance = None, np.full(step.size, sigma**2)
+    if (freedom := len(echo_times) - 2) > 0:
+        misfit = fit.misfit / freedom
+        median_of_chi_square = (1 - 2 / (9 * freedom)) ** 3
+        sigma = max(float(np.sqrt(np.median(misfit) / median_of_chi_square)), 1e-5)
+        local_variance = np.maximum(sigma**2, misfit / (1 + 4 / freedom))
+        residual = float(np.sqrt(np.median(fit.misfit / fit.weight)))
+
+    moment = fit.spread + fit.weight * fit.time**2
+    offset = fit.at(0.0)
+    error, share = _offset_error(offset, local_variance * moment / (fit.weight * fit.spread), mask, grid)
+    slope = fit.slope + error * fit.weight * fit.time / moment
+    variance = local_variance * (share / moment + (1 - share) / fit.spread)
+    field, noise = (_scatter(v / radians_per_ppm_second, mask) for v in (slope, np.sqrt(variance)))
+    return FieldMap(field, noise, _scatter(wrap(offset - error), mask), residual)
+
+
+def echo_field(
+    phase: Array, echo_time: float, frequency_mhz: float, mask: Array, grid: Grid, unwrap: str
+) -> Array:
+    """One echo's unwrapped phase over 2 pi gamma B0 TE, in ppm."""
+    return UNWRAPPERS[unwrap](wrap(phase), mask, grid) / np.float32(2 * np.pi * frequency_mhz * echo_time)
+
+
+def echo_weights(magnitude: Array, echo_times: Sequence[float]) -> Array:
+    """Each echo's share of a voxel's average field: its inverse variance, (TE x magnitude) squared."""
+    times = np.array(echo_times, np.float32)[:, None, None, None]
+    weights = (times * np.maximum(magnitude / magnitude.max(), 1e-4)) ** 2
+    return weights / weights.sum(axis=0)
+
+
+def fit_r2star(magnitude: Array, echo_times: Sequence[float], mask: Array) -> Array:
+    """The decay rate in 1/s: a line through log magnitude, weighted by squared magnitude."""
+    signal = np.maximum(magnitude[:, mask] / magnitude[0][mask].mean(), 1e-4)
+    fit = _LineFit(signal.shape[1])
+    for time, echo in zip(echo_times, signal, strict=True):
+        fit.add(time, np.log(echo), echo**2)
+    return _scatter(-fit.slope, mask)

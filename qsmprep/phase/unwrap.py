@@ -1,0 +1,69 @@
+"""Spatial phase unwrapping inside a mask."""
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+from scipy import ndimage
+
+from qsmprep.physics.differences import gradient, gradient_adjoint, negative_laplacian_response
+from qsmprep.physics.fourier import apply_filter
+from qsmprep.physics.grid import Array, Grid, Window, bounding_box
+from qsmprep.physics.solvers import conjugate_gradient
+
+CYCLE = np.float32(2 * np.pi)
+Unwrapper = Callable[[Array, Array, Grid], Array]
+
+
+def wrap(phase: Array) -> Array:
+    return phase - CYCLE * np.rint(phase / CYCLE)
+
+
+def _centred(unwrapped: Array, mask: Array) -> Array:
+    """Each connected piece has its own free multiple of 2 pi: take the one that brings it nearest zero."""
+    pieces, count = ndimage.label(mask)
+    inside = pieces[mask]
+    means = np.bincount(inside, unwrapped[mask], count + 1) / np.maximum(np.bincount(inside), 1)
+    return (unwrapped - (CYCLE * np.rint(means / CYCLE)).astype(np.float32)[pieces]) * mask
+
+
+def unwrap_path(phase: Array, mask: Array, grid: Grid) -> Array:
+    """Best-path unwrapping (Abdul-Rahman et al. 2007): the result differs from `phase` by whole cycles."""
+    from skimage.restoration import unwrap_phase
+
+    box = bounding_box(mask)
+    # scikit-image ranks voxels on the array's faces at random, so give it masked faces.
+    masked = np.ma.masked_array(np.pad((phase * mask)[box], 1), ~np.pad(mask[box], 1))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        inner = np.ma.getdata(unwrap_phase(masked, rng=0))[1:-1, 1:-1, 1:-1]
+    result = np.zeros(grid.shape, np.float32)
+    result[box] = inner
+    return _centred(result, mask)
+
+
+def unwrap_laplacian(phase: Array, mask: Array, grid: Grid) -> Array:
+    """Laplacian unwrapping (Schofield and Zhu 2003), from wrapped differences between voxels of the mask.
+
+    The Poisson solution is exact up to a harmonic function, which a few further iterations reduce.
+    """
+    window = Window.around(mask, Grid(grid.shape), margin_mm=4)
+    unit, inside = window.grid, window.cut(mask)
+    edges = np.stack([inside & np.roll(inside, -1, axis) for axis in range(3)])
+    source = gradient_adjoint(wrap(gradient(window.cut(phase), unit)) * edges, unit)
+    response = negative_laplacian_response(unit)
+    response[0, 0, 0] = np.inf
+    inverse = 1 / response
+    solution = conjugate_gradient(
+        lambda x: gradient_adjoint(gradient(x, unit) * edges, unit),
+        source,
+        iterations=8,
+        start=apply_filter(source, inverse),
+        preconditioner=lambda x: apply_filter(x, inverse),
+    )
+    unwrapped = window.paste(solution)
+    unwrapped += np.angle(np.exp(1j * (phase - unwrapped)[mask]).sum())
+    return _centred(unwrapped, mask)
+
+
+UNWRAPPERS: dict[str, Unwrapper] = {"path": unwrap_path, "laplacian": unwrap_laplacian}

@@ -1,0 +1,1 @@
+"""Geometry, Fourier transforms, the dipole kernel and solvers."""

@@ -1,0 +1,39 @@
+"""Periodic finite differences in physical units."""
+
+import numpy as np
+
+from qsmprep.physics.fourier import frequencies
+from qsmprep.physics.grid import Array, Grid
+
+
+def gradient(volume: Array, grid: Grid) -> Array:
+    """Forward differences per mm, stacked on a new first axis."""
+    result = np.empty((3, *volume.shape), np.float32)
+    for axis, voxel in enumerate(grid.voxel_size):
+        source, out = np.moveaxis(volume, axis, 0), np.moveaxis(result[axis], axis, 0)
+        np.subtract(source[1:], source[:-1], out=out[:-1])
+        np.subtract(source[0], source[-1], out=out[-1])
+        out /= voxel
+    return result
+
+
+def gradient_adjoint(vectors: Array, grid: Grid) -> Array:
+    result = np.zeros(vectors.shape[1:], np.float32)
+    for axis, voxel in enumerate(grid.voxel_size):
+        source, out = np.moveaxis(vectors[axis] / np.float32(voxel), axis, 0), np.moveaxis(result, axis, 0)
+        out -= source
+        out[1:] += source[:-1]
+        out[0] += source[-1]
+    return result
+
+
+def negative_laplacian(volume: Array, grid: Grid) -> Array:
+    return gradient_adjoint(gradient(volume, grid), grid)
+
+
+def negative_laplacian_response(grid: Grid) -> Array:
+    x, y, z = (
+        (2 * np.sin(np.float32(np.pi * voxel) * k) / np.float32(voxel)) ** 2
+        for k, voxel in zip(frequencies(grid), grid.voxel_size, strict=True)
+    )
+    return x + y + z

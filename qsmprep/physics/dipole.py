@@ -1,0 +1,32 @@
+"""The dipole kernel D = 1/3 - (k.b)^2 / |k|^2, shared by solvers, networks and simulator."""
+
+import numpy as np
+
+from qsmprep.physics.fourier import apply_filter, frequencies, squared_frequency
+from qsmprep.physics.grid import Array, Grid, fast_size
+
+
+def dipole_kernel(grid: Grid, *, half: bool = True) -> Array:
+    """D on the half spectrum of a real FFT (or on the full one), 0 at the origin."""
+    along = [k * np.float32(b) for k, b in zip(frequencies(grid, half=half), grid.b0, strict=True)]
+    # A Nyquist sample stands for both signs of its frequency, whose cross terms cancel.
+    signed = [term.copy() for term in along]
+    for term, size in zip(signed, grid.shape, strict=True):
+        if size % 2 == 0:
+            term.flat[size // 2] = 0
+    x, y, z = signed
+    projection = (x + y + z) ** 2 + sum(a**2 - s**2 for a, s in zip(along, signed, strict=True))
+    radius = squared_frequency(grid, half=half)
+    radius[0, 0, 0] = 1
+    kernel = np.float32(1 / 3) - projection / radius
+    kernel[0, 0, 0] = 0
+    return kernel
+
+
+def forward_field(chi: Array, grid: Grid, padding: float = 1.0) -> Array:
+    """The field (ppm) of a susceptibility map (ppm), zero-padded by `padding` times its size."""
+    padded = grid.with_shape([fast_size(int(np.ceil(n * (1 + padding)))) for n in grid.shape])
+    inside = tuple(slice(n) for n in grid.shape)
+    volume = np.zeros(padded.shape, np.float32)
+    volume[inside] = chi
+    return apply_filter(volume, dipole_kernel(padded))[inside].copy()

@@ -1,0 +1,60 @@
+"""Mask operations, fast enough to call freely on whole volumes."""
+
+import numpy as np
+from scipy import ndimage
+
+from qsmprep.physics.grid import Array, Grid
+
+
+def erode(mask: Array, steps: int = 1) -> Array:
+    """Drop voxels with a face on the outside; the array's edge counts as outside."""
+    for _ in range(steps):
+        kept = mask.copy()
+        for axis in range(3):
+            source, out = np.moveaxis(mask, axis, 0), np.moveaxis(kept, axis, 0)
+            out[1:] &= source[:-1]
+            out[:-1] &= source[1:]
+            out[0] = out[-1] = False
+        mask = kept
+    return mask
+
+
+def dilate(mask: Array, steps: int = 1) -> Array:
+    for _ in range(steps):
+        grown = mask.copy()
+        for axis in range(3):
+            source, out = np.moveaxis(mask, axis, 0), np.moveaxis(grown, axis, 0)
+            out[1:] |= source[:-1]
+            out[:-1] |= source[1:]
+        mask = grown
+    return mask
+
+
+def largest_component(mask: Array) -> Array:
+    labels, count = ndimage.label(mask)
+    return labels == 1 + np.argmax(np.bincount(labels[mask])[1:]) if count > 1 else mask
+
+
+def fill_holes(mask: Array) -> Array:
+    labels, _ = ndimage.label(np.pad(~mask, 1, constant_values=True))
+    return labels[1:-1, 1:-1, 1:-1] != labels[0, 0, 0]
+
+
+def smooth(volume: Array, grid: Grid, sigma_mm: float) -> Array:
+    """Gaussian blur with zeros outside, as three matrix products: the cost does not grow with the width."""
+    if np.iscomplexobj(volume):
+        return smooth(volume.real, grid, sigma_mm) + 1j * smooth(volume.imag, grid, sigma_mm)
+    result = np.asarray(volume, np.float32)
+    for size, voxel in zip(volume.shape, grid.voxel_size, strict=True):
+        offsets = np.arange(-size + 1, size) * voxel / sigma_mm
+        taps = np.exp(-0.5 * offsets**2) * (np.abs(offsets) < 5)
+        index = np.arange(size)
+        matrix = (taps / taps.sum()).astype(np.float32)[index[:, None] - index + size - 1]
+        result = np.tensordot(result, matrix, axes=(0, 0))
+    return result
+
+
+def smooth_inside(volume: Array, weight: Array, grid: Grid, sigma_mm: float) -> Array:
+    """The weighted local mean, which also extends a little beyond where the weight ends."""
+    support = smooth(weight, grid, sigma_mm)
+    return smooth(volume * weight, grid, sigma_mm) / np.maximum(support, 1e-6 * support.max() + 1e-30)

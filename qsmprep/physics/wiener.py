@@ -1,0 +1,19 @@
+"""The best linear inversion for a field's own spectra of signal and error."""
+
+from qsmprep.physics.fourier import apply_filter
+from qsmprep.physics.grid import Array
+from qsmprep.physics.problem import Problem
+
+
+def wiener_response(kernel: Array, error_ratio: Array) -> Array:
+    return kernel / (kernel**2 + error_ratio)
+
+
+def wiener_estimate(problem: Problem, rounds: int = 3) -> Array:
+    """Each round fills the untrusted voxels inside the mask with the field of the last estimate."""
+    response = wiener_response(problem.kernel, problem.spectrum.error_ratio(problem.grid))
+    trusted, doubt = problem.field * problem.trust, problem.mask - problem.trust
+    chi = apply_filter(trusted, response) * problem.mask
+    for _ in range(rounds - 1):
+        chi = apply_filter(trusted + doubt * apply_filter(chi, problem.kernel), response) * problem.mask
+    return chi

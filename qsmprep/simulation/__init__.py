@@ -1,0 +1,1 @@
+"""A whole-head phantom and its gradient-echo signal."""

@@ -1,0 +1,234 @@
+"""One simulated person: the template, randomly warped, with its own tissue values and vessels."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+
+from qsmprep.anatomy.atlases import RIGHT_OFFSET, indices_of
+from qsmprep.anatomy.template import (
+    GREY_PPM,
+    STRUCTURE_PPM,
+    STRUCTURES,
+    VENTRICLES,
+    WHITE_PPM,
+    structure_names,
+    template,
+)
+from qsmprep.anatomy.volume import Volume, centred_affine, world_points
+from qsmprep.errors import UsageError
+from qsmprep.physics.grid import Array, Grid
+from qsmprep.simulation.scaffold import BRAIN_CENTRE_MM, SKULL_FROM_MM, SKULL_TO_MM, scaffold
+from qsmprep.simulation.texture import random_vessels, smooth_noise
+
+AIR_PPM, BONE_PPM, FAT_PPM = 9.4, -2.0, 0.6
+_COARSEST_RENDERING_MM = 2.0
+_CORTEX_MM = 2.3
+_MAPS = ("chi", "density", "r2star", "t1w", "white", "vessels")
+
+
+@dataclass(frozen=True)
+class Head:
+    """Tissue maps on one grid. `chi` is in ppm against water, `r2star` in 1/s at 3 T."""
+
+    affine: Array
+    chi: Array
+    density: Array
+    r2star: Array
+    t1w: Array
+    white: Array
+    vessels: Array
+    brain: Array
+    labels: Array
+
+    @property
+    def grid(self) -> Grid:
+        return Grid.from_affine(self.chi.shape, self.affine)
+
+    def resampled(self, affine: Array) -> Head:
+        """The same head, seen through another slab of the same size."""
+
+        def moved(data: Array, order: int) -> Array:
+            matrix = np.linalg.inv(self.affine) @ affine
+            return ndimage.affine_transform(data, matrix, order=order, mode="nearest")
+
+        maps = {name: moved(getattr(self, name), 1) for name in _MAPS}
+        # Cubic interpolation keeps the brain's detail, but would ring at the step to air.
+        inner = self.chi * self.brain
+        maps["chi"] = moved(inner, 3) + moved(self.chi - inner, 1)
+        brain = moved(self.brain.astype(np.float32), 1) > 0.5
+        return Head(affine, **maps, brain=brain, labels=moved(self.labels, 0))
+
+    def with_lesion(self, centre_mm: Array, radii_mm: Array, ppm: float | Array) -> Head:
+        """A haemorrhage (positive) or calcification (negative), which also darkens the signal."""
+        offsets = world_points(self.chi.shape, self.affine) - centre_mm.astype(np.float32)[:, None, None, None]
+        distance = np.sqrt(sum((o / np.float32(r)) ** 2 for o, r in zip(offsets, radii_mm, strict=True)))
+        share = np.clip((1 - distance) * float(min(radii_mm) / min(self.grid.voxel_size)) * 2 + 0.5, 0, 1)
+        share *= self.brain
+        return replace(
+            self,
+            chi=_mix(self.chi, ppm, share),
+            r2star=_mix(self.r2star, 20 + 120 * np.abs(ppm), share),
+            white=self.white * (1 - share),
+        )
+
+
+def _mix(base: Array, value: float | Array, share: Array) -> Array:
+    return (base + share * (value - base)).astype(np.float32, copy=False)
+
+
+def _template_positions(grid: Grid, affine: Array, rng: np.random.Generator) -> Array:
+    """Where each voxel of this person lies in the template, which is larger than most brains."""
+    scale = rng.uniform(1.04, 1.14) * rng.uniform(0.97, 1.03, 3)
+    warp = np.diag([*scale, 1.0])
+    warp[:3, 3] = BRAIN_CENTRE_MM * (1 - scale)
+    points = world_points(grid.shape, warp @ affine)
+    for axis in range(3):
+        for scale_mm, amplitude_mm in ((25, 2.0), (8, 0.9), (3, 0.18)):
+            points[axis] += amplitude_mm * smooth_noise(grid, scale_mm, rng)
+    return points
+
+
+def _structure_values(rng: np.random.Generator, variation: float, effects: Mapping[str, float]) -> Array:
+    values = np.zeros(2 * RIGHT_OFFSET, np.float32)
+    iron = np.exp(rng.normal(0, variation))
+    for index, name in STRUCTURES.items():
+        typical = STRUCTURE_PPM[name] * iron * np.exp(rng.normal(0, variation))
+        values[[index, index + RIGHT_OFFSET]] = typical + rng.normal(0, 0.02 * variation, 2)
+    for name, ppm in effects.items():
+        indices = indices_of(structure_names(), name)
+        if not indices:
+            raise UsageError(f"The phantom has no region {name!r}: use {', '.join(STRUCTURES.values())}.")
+        values[indices] += ppm
+    return values
+
+
+def _depth_below_surface(grid: Grid, solid: Array, likely_white: Array, rng: np.random.Generator) -> Array:
+    """Rough mm below the pial surface. The template averages its sulci away, so each person gets their own."""
+    folds = smooth_noise(grid, rng.uniform(3.5, 5.5), rng)
+    slope = np.sqrt(sum(part**2 for part in np.gradient(folds, *grid.voxel_size)))
+    from_sulcus = np.abs(folds) / (slope + 0.03) + 16 * np.maximum(likely_white - 0.55, 0) ** 1.3
+    return np.minimum(from_sulcus, 5 * (solid - 0.55) * (1 + 3 * likely_white))
+
+
+def _cortex_and_tracts(
+    grid: Grid,
+    grey: Array,
+    white: Array,
+    pial_mm: Array,
+    depth: Array,
+    variation: float,
+    rng: np.random.Generator,
+) -> Array:
+    def noise(scale_mm: float | Array) -> Array:
+        return smooth_noise(grid, scale_mm, rng)
+
+    def amount(typical: float) -> float:
+        return float(typical * np.exp(rng.normal(0, 1.5 * variation)))
+
+    # Tracts lie in sheets around the ventricles and nuclei, and in bundles elsewhere.
+    knots = np.cumsum(rng.uniform(1.5, 4.5, 24)) - 5
+    sheets = np.interp(depth + 1.5 * noise(7), knots, rng.normal(-0.4, 1, 24) * np.exp(-knots / 14))
+    sheets = sheets.astype(np.float32) * (0.6 + noise(12))
+    bundles = np.tanh(2.5 * noise(rng.permutation([3.0, 6.0, 12.0])))
+    myelin = amount(WHITE_PPM) + amount(0.012) * sheets + amount(0.003) * bundles + amount(0.004) * noise(10)
+    iron = amount(GREY_PPM) + amount(0.005) * noise(9) + amount(0.004) * noise(2.5)
+    layers = np.interp(pial_mm, (0, 0.8, 2, 3.3, 5.5), np.array([-0.3, 0, 1, -0.2, 0]) + rng.normal(0, 0.25, 5))
+    layers = layers.astype(np.float32) * amount(0.014) * (0.9 + 0.7 * noise(10)) * (grey + white)
+    grain = amount(0.002) * noise(rng.uniform(0.6, 1.8, 3)) + amount(0.002) * noise(0.5)
+    return grey * iron + white * myelin + layers + grain + amount(0.002) * noise(20)
+
+
+def _veins(grid: Grid, fluid: Array, brain: Array, variation: float, rng: np.random.Generator) -> Array:
+    litres = brain.sum() * grid.voxel_volume / 1e6 * np.exp(rng.normal(0, 1.5 * variation))
+    sulci = brain & (fluid > 0.3)
+    kinds = ((sulci, 20, 0.8, 30), (sulci, 350, 0.33, 20), (brain, 1200, 0.14, 14))
+    return sum(
+        random_vessels(grid, seeds, int(count * litres), radius, length, rng)
+        for seeds, count, radius, length in kinds
+    )
+
+
+def _render(
+    grid: Grid, affine: Array, rng: np.random.Generator, variation: float, effects: Mapping[str, float]
+) -> Head:
+    maps, frame = template(), scaffold()
+    points = _template_positions(grid, affine, rng)
+    outside_mm = frame.brain.sample(points, mode="nearest")
+    brain = outside_mm < 0
+    inner = points[:, brain]
+
+    def in_brain(volume: Volume, order: int = 1) -> Array:
+        result = np.zeros(grid.shape, volume.data.dtype)
+        result[brain] = volume.sample(inner, order, mode="nearest")
+        return result
+
+    def share(distance_mm: Array) -> Array:
+        return np.clip(0.5 - distance_mm / edge_mm, 0, 1)
+
+    edge_mm = float(np.mean(grid.voxel_size))
+    labels = in_brain(maps.t1.like(maps.structures), 0)
+    solid, likely_white = (in_brain(maps.t1.like(m)) for m in (maps.grey + maps.white, maps.white))
+    pial_mm = _depth_below_surface(grid, solid, likely_white, rng)
+    white = (1 - share(pial_mm - _CORTEX_MM)) * brain
+    grey = (1 - share(pial_mm)) * brain - white
+    chi = _cortex_and_tracts(grid, grey, white, pial_mm, in_brain(frame.deep_structures), variation, rng)
+
+    blur = rng.uniform(0.55, 1.1) / np.array(grid.voxel_size)
+    structure = ndimage.gaussian_filter((labels > 0).astype(np.float32), blur, truncate=2.5)
+    ventricle = labels % RIGHT_OFFSET == VENTRICLES
+    values = _structure_values(rng, variation, effects)[labels]
+    values *= 1 + min(variation, 0.15) * (smooth_noise(grid, 5, rng) + 0.35 * smooth_noise(grid, 1.0, rng))
+    iron = ndimage.gaussian_filter(values, blur, truncate=2.5)
+    chi = chi * (1 - 0.8 * structure) + iron
+    white *= 1 - structure
+    grey = _mix(grey, ~ventricle, structure)
+    fluid = np.clip(1 - grey - white, 0, 1)
+
+    vessels = _veins(grid, fluid * ~ventricle, brain, variation, rng) + share(in_brain(frame.veins))
+    vessels = np.minimum(vessels, 1) * brain
+    chi = _mix(chi * brain, rng.uniform(0.25, 0.42), vessels)
+    density = 0.82 * grey + 0.72 * white + float(rng.uniform(0.55, 0.85)) * fluid
+    r2star = _mix(17 * grey + 21 * white + 4 * fluid + 150 * np.abs(iron), 70, vessels)
+    t1w = 0.6 * grey + 0.9 * white + 0.15 * fluid + iron
+
+    scalp = 1 - share(outside_mm - SKULL_TO_MM)
+    skull = 1 - share(outside_mm - SKULL_FROM_MM) - scalp
+    air = 1 - share(frame.tissue.sample(points, mode="nearest"))
+    scalp_ppm = FAT_PPM * np.clip(0.5 + 0.3 * smooth_noise(grid, 6, rng), 0, 1)
+    chi = _mix(chi + (BONE_PPM * skull + scalp_ppm * scalp) * ~brain, AIR_PPM, air * ~brain)
+    density = _mix(_mix(density, 0.06, skull), 0.8, scalp) * (1 - air)
+    t1w = _mix(_mix(t1w, 0.06, skull), 0.9, scalp) * (1 - air)
+    r2star = _mix(_mix(r2star, 150, skull), 45, scalp)
+    return Head(affine, chi, density, r2star, t1w, white, vessels, brain, labels)
+
+
+def make_head(
+    grid: Grid,
+    rng: np.random.Generator,
+    *,
+    centre_mm: Array = BRAIN_CENTRE_MM,
+    variation: float = 0.08,
+    effects: Mapping[str, float] | None = None,
+) -> Head:
+    """A person on an unrotated grid.
+
+    `variation` is the relative spread of tissue values between people; `effects` adds ppm to regions.
+    """
+    parts = np.ceil(np.array(grid.voxel_size) / _COARSEST_RENDERING_MM - 1e-6).astype(int)
+    fine_grid = Grid(tuple(parts * grid.shape), tuple(grid.voxel_size / parts))
+    fine = _render(fine_grid, centred_affine(fine_grid, centre_mm), rng, variation, effects or {})
+    if (parts == 1).all():
+        return fine
+
+    def blocks(data: Array) -> Array:
+        return data.reshape([n for pair in zip(grid.shape, parts, strict=True) for n in pair])
+
+    maps = {name: blocks(getattr(fine, name)).mean(axis=(1, 3, 5)) for name in _MAPS}
+    brain = blocks(fine.brain).all(axis=(1, 3, 5))
+    labels = blocks(fine.labels)[:, 0, :, 0, :, 0]
+    agreement = (blocks(fine.labels) == labels[:, None, :, None, :, None]).mean(axis=(1, 3, 5))
+    return Head(centred_affine(grid, centre_mm), **maps, brain=brain, labels=labels * (agreement >= 0.5))

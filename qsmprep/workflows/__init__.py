@@ -1,0 +1,1 @@
+"""Nipype graphs and what runs them."""
