@@ -30,3 +30,8 @@ def forward_field(chi: Array, grid: Grid, padding: float = 1.0) -> Array:
     volume = np.zeros(padded.shape, np.float32)
     volume[inside] = chi
     return apply_filter(volume, dipole_kernel(padded))[inside].copy()
+
+
+def truncated_inverse(kernel: Array, threshold: float) -> Array:
+    """1/D, with |D| raised to the threshold near the cone and its sign kept."""
+    return np.sign(kernel) / np.maximum(np.abs(kernel), np.float32(threshold))

@@ -2,7 +2,7 @@
 
 import io
 import multiprocessing
-from collections.abc import Iterator
+from collections.abc import Generator
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -47,7 +47,7 @@ def _simulate_head(head: int, folder: Path, seed: int, axial: bool) -> list[Path
     return paths
 
 
-def stored_examples(folder: Path, seed: int, heads: int, *, axial: bool) -> Iterator[Example]:
+def stored_examples(folder: Path, seed: int, heads: int, *, axial: bool) -> Generator[Example, None, None]:
     """Simulates the heads that `folder` does not hold yet, one to a core."""
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(thread_count(), context, use_threads, (1,)) as pool:

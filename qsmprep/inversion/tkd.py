@@ -1,0 +1,13 @@
+"""Thresholded k-space division (Shmueli et al. 2009, doi:10.1002/mrm.22135)."""
+
+from qsmprep.physics.dipole import truncated_inverse
+from qsmprep.physics.fourier import apply_filter
+from qsmprep.physics.grid import Array
+from qsmprep.physics.problem import Problem
+
+THRESHOLD = 0.2
+
+
+def tkd(problem: Problem) -> Array:
+    problem, window = problem.windowed(margin_voxels=16)
+    return window.paste(apply_filter(problem.field, truncated_inverse(problem.kernel, THRESHOLD)) * problem.mask)

@@ -1,0 +1,66 @@
+"""Which processor runs a network, and at what precision."""
+
+from __future__ import annotations
+
+import os
+import re
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from qsmprep.errors import UsageError
+
+if TYPE_CHECKING:
+    import torch
+
+DEVICE_PATTERN = re.compile(r"auto|cpu|mps|cuda(:\d+)?")
+
+
+def _cuda_count() -> int:
+    """Torch is asked only where a driver exists, since importing it takes seconds."""
+    driver = os.name == "nt" or any(Path(path).exists() for path in ("/dev/nvidiactl", "/dev/dxg", "/dev/kfd"))
+    if not driver or os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1"):
+        return 0
+    import torch
+
+    return torch.cuda.device_count()
+
+
+def gpu_devices(requested: str) -> list[str]:
+    """The accelerators that `--device` allows, numbered within CUDA_VISIBLE_DEVICES. None means the CPU."""
+    if requested == "cpu":
+        return []
+    if requested == "mps":
+        import torch
+
+        found = ["mps"] if torch.backends.mps.is_available() else []
+    else:
+        found = [f"cuda:{index}" for index in range(_cuda_count())]
+    if requested.startswith("cuda:"):
+        found = [device for device in found if device == requested]
+    if not found and requested != "auto":
+        raise UsageError(
+            f"PyTorch sees no device {requested} here: check the driver and CUDA_VISIBLE_DEVICES, or use --device cpu."
+        )
+    return found
+
+
+def first_device(requested: str) -> str:
+    return [*gpu_devices(requested), "cpu"][0]
+
+
+def has_fast_bfloat16(device: torch.device) -> bool:
+    import torch
+
+    if os.environ.get("QSMPREP_FLOAT32"):
+        return False
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    return device.type == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
+
+
+def mixed_precision(device: torch.device) -> AbstractContextManager[Any]:
+    """bfloat16 convolutions where the hardware has them, float32 elsewhere."""
+    import torch
+
+    return torch.autocast(device.type, torch.bfloat16, enabled=has_fast_bfloat16(device))

@@ -1,0 +1,30 @@
+"""LPCNN (Lai et al. 2020, arXiv:2008.05024): proximal gradient descent with one learned proximal step."""
+
+import torch
+from torch import Tensor, nn
+
+from qsmprep.networks.base import Batch, Network
+from qsmprep.networks.residual import ResidualBlock
+
+
+class Lpcnn(Network):
+    def __init__(self, width: int = 32, rounds: int = 3, dropout: float = 0.5) -> None:
+        super().__init__(width=width, rounds=rounds, dropout=dropout)
+        self.step = nn.Parameter(torch.tensor(4.0))
+        self.proximal = nn.Sequential(
+            nn.Conv3d(1, width, 3, padding=1, bias=False),
+            nn.ReLU(inplace=True),
+            *(ResidualBlock(width, dropout, bias=False) for _ in range(8)),
+            nn.Conv3d(width, width, 1, bias=False),
+            nn.ReLU(inplace=True),
+            nn.Conv3d(width, width, 1, bias=False),
+            nn.ReLU(inplace=True),
+            nn.Conv3d(width, 1, 1, bias=False),
+        )
+
+    def forward(self, batch: Batch) -> Tensor:
+        chi = torch.zeros_like(batch.channels)
+        for _ in range(self.options["rounds"]):
+            chi = chi + self.step * batch.field_of((batch.channels - batch.field_of(chi)) * batch.mask)
+            chi = self.convolve(self.proximal, chi * batch.mask) * batch.mask
+        return chi

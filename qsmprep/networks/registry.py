@@ -1,0 +1,37 @@
+"""The networks by name. Importing this costs nothing; building one imports torch."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from pkgutil import resolve_name
+from typing import TYPE_CHECKING, Any
+
+from qsmprep.errors import UsageError
+
+if TYPE_CHECKING:
+    from qsmprep.networks.base import Network
+
+NETWORKS = {
+    "hybrid": "hybrid:Hybrid",
+    "diam-cnn": "diam_cnn:DiamCnn",
+    "k-qsm": "k_qsm:KQsm",
+    "noqsm": "noqsm:NoQsm",
+    "lcmnet": "lcmnet:LcmNet",
+    "xqsm": "xqsm:XQsm",
+    "qsmnet": "qsmnet:QsmNet",
+    "lpcnn": "lpcnn:Lpcnn",
+}
+
+
+def build_network(name: str, **options: Any) -> Network:
+    """Untrained, and at the paper's size unless `options` say otherwise."""
+    if name not in NETWORKS:
+        raise UsageError(f"There is no network {name!r}: choose from {', '.join(NETWORKS)}.")
+    try:
+        return resolve_name(f"qsmprep.networks.{NETWORKS[name]}")(**options)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise UsageError(f"{name} cannot be built with {options} ({error}): see docs/training.md.") from error
+
+
+def shipped_weights(name: str) -> Path:
+    return Path(__file__).with_name("weights") / f"{name}.safetensors"

@@ -1,0 +1,53 @@
+"""Muon for the convolution kernels and AdamW for the rest, with state that safetensors can hold."""
+
+import torch
+from torch import Tensor, nn
+
+from qsmprep.training.recipe import TrainingRecipe
+
+_FEWEST_CHANNELS = 4
+
+
+def _as_matrix(kernel: Tensor) -> Tensor:
+    """A view of a channels-last kernel, one row for each filter."""
+    return kernel.permute(0, 2, 3, 4, 1).flatten(1)
+
+
+class Optimiser:
+    def __init__(self, network: nn.Module, recipe: TrainingRecipe) -> None:
+        self._network, self._recipe = network, recipe
+        kernels = [p for p in network.parameters() if p.ndim == 5 and min(p.shape[:2]) >= _FEWEST_CHANNELS]
+        self._kernels = kernels if recipe.optimizer == "muon" else []
+        self._matrices = [_as_matrix(kernel.detach()) for kernel in self._kernels]
+        others = [p for p in network.parameters() if all(p is not kernel for kernel in self._kernels)]
+        self._parts: list[torch.optim.Optimizer] = [torch.optim.AdamW(others, betas=(0.9, 0.98), weight_decay=0)]
+        if self._matrices:
+            self._parts.append(torch.optim.Muon(self._matrices, weight_decay=0.05, adjust_lr_fn="match_rms_adamw"))
+
+    def step(self, loss: Tensor, step: int) -> None:
+        """The rate warms up, holds, and falls to zero over the last 70% of the run."""
+        self._network.zero_grad()
+        loss.backward()
+        nn.utils.clip_grad_norm_(self._network.parameters(), 1.0)
+        for kernel, matrix in zip(self._kernels, self._matrices, strict=True):
+            matrix.grad = None if kernel.grad is None else _as_matrix(kernel.grad)
+        share = min((step + 1) / 30, 1.0, (1 - step / self._recipe.steps) / 0.7)
+        for part in self._parts:
+            part.param_groups[0]["lr"] = share * self._recipe.learning_rate
+            part.step()
+
+    def tensors(self) -> dict[str, Tensor]:
+        return {
+            f"{number}.{index}.{name}": value
+            for number, part in enumerate(self._parts)
+            for index, state in part.state_dict()["state"].items()
+            for name, value in state.items()
+        }
+
+    def restore(self, tensors: dict[str, Tensor]) -> None:
+        states = [part.state_dict() for part in self._parts]
+        for key, value in tensors.items():
+            number, index, name = key.split(".")
+            states[int(number)]["state"].setdefault(int(index), {})[name] = value
+        for part, state in zip(self._parts, states, strict=True):
+            part.load_state_dict(state)
