@@ -8,7 +8,6 @@ import numpy as np
 from qsmprep.anatomy.datafiles import data_path, packaged_volume
 from qsmprep.anatomy.volume import Volume
 
-BUILT_IN_ATLASES = ("CIT168", "AAL", "AAL3")
 RIGHT_OFFSET = 100
 CIT168_REGIONS = {
     1: "putamen",

@@ -11,6 +11,7 @@ import numpy as np
 
 from qsmprep.anatomy.volume import Volume
 from qsmprep.errors import UsageError
+from qsmprep.physics.grid import Array
 
 TEMPLATE_SPACE = "MNI152NLin2009cAsym"
 
@@ -45,3 +46,9 @@ def packaged_volume(name: str) -> Volume:
 
     image = nib.Nifti1Image.from_filename(data_path(name))
     return Volume(np.ascontiguousarray(image.get_fdata(dtype=np.float32)), image.affine)
+
+
+def template_grid(millimetres: int) -> tuple[tuple[int, ...], Array]:
+    """The template's own grid, or every second voxel of it."""
+    t1 = packaged_volume("t1")
+    return tuple(-(-size // millimetres) for size in t1.data.shape), t1.affine @ np.diag([*[millimetres] * 3, 1.0])

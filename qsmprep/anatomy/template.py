@@ -106,3 +106,9 @@ def susceptibility_template() -> Volume:
     tissue = GREY_PPM * maps.grey + WHITE_PPM * maps.white
     chi = np.where(maps.structures > 0, values[maps.structures % RIGHT_OFFSET], tissue)
     return maps.t1.like(ndimage.gaussian_filter(chi, 0.7) * maps.brain)
+
+
+def deep_white_matter() -> Volume:
+    """White matter well clear of cortex, nuclei and ventricles."""
+    maps = template()
+    return maps.t1.like(((maps.white > 0.9) & ~dilate(maps.structures > 0, 4)).astype(np.uint8))

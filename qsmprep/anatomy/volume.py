@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 from scipy import ndimage
@@ -61,3 +62,12 @@ def world_points(shape: tuple[int, ...], affine: Array) -> Array:
     matrix = affine.astype(np.float32)
     i, j, k = np.indices(shape, np.float32, sparse=True)
     return np.stack([row[0] * i + row[1] * j + (row[2] * k + row[3]) for row in matrix[:3]])
+
+
+def covering_grid(region: Volume, spacing_mm: float, margin_mm: float = 0.0) -> tuple[tuple[int, ...], Array]:
+    """The shape and affine of an unrotated grid of cubic voxels around the region's non-zero voxels."""
+    corners = np.array(list(product(*((span.start, span.stop - 1) for span in bounding_box(region.data != 0)))))
+    world = corners @ region.affine[:3, :3].T + region.affine[:3, 3]
+    shape = np.ceil((np.ptp(world, axis=0) + 2 * margin_mm) / spacing_mm - 1e-3).astype(int) + 1
+    grid = Grid(tuple(shape), (spacing_mm,) * 3)
+    return grid.shape, centred_affine(grid, (world.min(axis=0) + world.max(axis=0)) / 2)

@@ -1,4 +1,4 @@
-"""V-SHARP (Wu et al. 2012, doi:10.1002/mrm.23000): spherical means that shrink towards the brain's edge.
+"""V-SHARP (see Özbay et al. 2017, doi:10.1002/nbm.3550): spherical means that shrink towards the brain's edge.
 
 The small spheres and the thresholded deconvolution also take away some of the tissue's own field.
 A true background is harmonic, so only the harmonic function with the same values at the edge is

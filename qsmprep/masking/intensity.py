@@ -35,6 +35,10 @@ def object_radius(mask: Array, grid: Grid) -> float:
     return float(np.sqrt(max(areas) / np.pi))
 
 
+def is_human_sized(mask: Array, grid: Grid) -> bool:
+    return 45 < object_radius(mask, grid) < 95
+
+
 def flatten_bias(magnitude: Array, grid: Grid) -> Array:
     """Divide out the receive field, estimated as the slowly varying level of the bright tissue."""
     tissue = foreground(magnitude)

@@ -8,7 +8,7 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from qsmprep.physics.grid import Array, Grid
-from qsmprep.physics.morphology import dilate, smooth_inside
+from qsmprep.physics.morphology import continued
 from qsmprep.physics.problem import Problem
 
 Move = Callable[[Array], Array]
@@ -40,10 +40,6 @@ def _resampling(mask: Array, grid: Grid) -> tuple[Grid, Move, Move]:
         source = volume.astype(np.float32)
         return ndimage.affine_transform(source, transform, output_shape=shape, order=order, mode="grid-constant")
 
-    def continued(volume: Array, inside: Array, on: Grid) -> Array:
-        """Beyond the mask, so that interpolation does not mix in its zeros."""
-        return np.where(inside, volume, smooth_inside(volume, inside, on, max(on.voxel_size)) * dilate(inside, 3))
-
     axial_mask = moved(mask, matrix, axial.shape, 1) > 0.5
 
     def there(volume: Array) -> Array:
@@ -68,7 +64,6 @@ def in_training_geometry(problem: Problem, multiple: int, axial: bool) -> tuple[
     problem = advance(*_with_b0_last(problem.grid))
     if axial and not is_axial_millimetre(problem.grid):
         problem = advance(*_resampling(problem.mask, problem.grid))
-    # Large enough for the coarsest level of every network, even on a thin slab.
     problem, window = problem.windowed(margin_voxels=8, multiple=multiple)
     moves.append((window.cut, window.paste))
 

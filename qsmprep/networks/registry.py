@@ -3,24 +3,13 @@
 from __future__ import annotations
 
 from pathlib import Path
-from pkgutil import resolve_name
 from typing import TYPE_CHECKING, Any
 
 from qsmprep.errors import UsageError
+from qsmprep.methods import NETWORKS
 
 if TYPE_CHECKING:
     from qsmprep.networks.base import Network
-
-NETWORKS = {
-    "hybrid": "hybrid:Hybrid",
-    "diam-cnn": "diam_cnn:DiamCnn",
-    "k-qsm": "k_qsm:KQsm",
-    "noqsm": "noqsm:NoQsm",
-    "lcmnet": "lcmnet:LcmNet",
-    "xqsm": "xqsm:XQsm",
-    "qsmnet": "qsmnet:QsmNet",
-    "lpcnn": "lpcnn:Lpcnn",
-}
 
 
 def build_network(name: str, **options: Any) -> Network:
@@ -28,7 +17,7 @@ def build_network(name: str, **options: Any) -> Network:
     if name not in NETWORKS:
         raise UsageError(f"There is no network {name!r}: choose from {', '.join(NETWORKS)}.")
     try:
-        return resolve_name(f"qsmprep.networks.{NETWORKS[name]}")(**options)
+        return NETWORKS[name].load()(**options)
     except (TypeError, ValueError, RuntimeError) as error:
         raise UsageError(f"{name} cannot be built with {options} ({error}): see docs/training.md.") from error
 

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from safetensors import SafetensorError, safe_open
 
-from qsmprep.errors import DataError
-from qsmprep.networks.registry import NETWORKS, build_network
+from qsmprep.errors import DataError, UsageError
+from qsmprep.methods import NETWORKS
+from qsmprep.networks.registry import build_network
 
 if TYPE_CHECKING:
     from qsmprep.networks.base import Network
@@ -67,3 +69,13 @@ def load_network(path: Path) -> Network:
     network = build_network(header.network, **header.options)
     network.load_state_dict(tensors)
     return network.eval()
+
+
+def weights_by_network(paths: Sequence[Path], methods: Sequence[str]) -> dict[str, Path]:
+    """The user's own files, each of which must be for a different one of `methods`."""
+    own: dict[str, Path] = {}
+    for path in paths:
+        network = read_header(path).network
+        if own.setdefault(network, path) != path or network not in methods:
+            raise UsageError(f"{path} holds weights for {network}: give one file for each network in --inversion.")
+    return own

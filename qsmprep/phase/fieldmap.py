@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qsmprep.phase.unwrap import CYCLE, UNWRAPPERS, wrap
+from qsmprep.methods import UNWRAPPING
+from qsmprep.phase.unwrap import CYCLE, wrap
 from qsmprep.physics.grid import Array, Grid
 from qsmprep.physics.morphology import erode, smooth_inside
 
@@ -129,7 +130,7 @@ def fit_field(
         return FieldMap(field, noise, np.zeros_like(field), None)
 
     wrapped = wrap(phase[1] - phase[0])
-    step = UNWRAPPERS[unwrap](wrapped, mask, grid)[mask]
+    step = UNWRAPPING[unwrap].load()(wrapped, mask, grid)[mask]
     step += wrap(wrapped[mask] - step)
     measured = phase[:, mask]
     step += CYCLE * _whole_cycles(measured, weight, echo_times, step)
@@ -156,7 +157,7 @@ def echo_field(
     phase: Array, echo_time: float, frequency_mhz: float, mask: Array, grid: Grid, unwrap: str
 ) -> Array:
     """One echo's unwrapped phase over 2 pi gamma B0 TE, in ppm."""
-    return UNWRAPPERS[unwrap](wrap(phase), mask, grid) / np.float32(2 * np.pi * frequency_mhz * echo_time)
+    return UNWRAPPING[unwrap].load()(wrap(phase), mask, grid) / np.float32(2 * np.pi * frequency_mhz * echo_time)
 
 
 def echo_weights(magnitude: Array, echo_times: Sequence[float]) -> Array:

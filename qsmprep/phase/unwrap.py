@@ -1,7 +1,6 @@
 """Spatial phase unwrapping inside a mask."""
 
 import warnings
-from collections.abc import Callable
 
 import numpy as np
 from scipy import ndimage
@@ -12,7 +11,6 @@ from qsmprep.physics.grid import Array, Grid, Window, bounding_box
 from qsmprep.physics.solvers import conjugate_gradient
 
 CYCLE = np.float32(2 * np.pi)
-Unwrapper = Callable[[Array, Array, Grid], Array]
 
 
 def wrap(phase: Array) -> Array:
@@ -64,6 +62,3 @@ def unwrap_laplacian(phase: Array, mask: Array, grid: Grid) -> Array:
     unwrapped = window.paste(solution)
     unwrapped += np.angle(np.exp(1j * (phase - unwrapped)[mask]).sum())
     return _centred(unwrapped, mask)
-
-
-UNWRAPPERS: dict[str, Unwrapper] = {"path": unwrap_path, "laplacian": unwrap_laplacian}

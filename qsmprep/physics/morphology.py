@@ -58,3 +58,8 @@ def smooth_inside(volume: Array, weight: Array, grid: Grid, sigma_mm: float) -> 
     """The weighted local mean, which also extends a little beyond where the weight ends."""
     support = smooth(weight, grid, sigma_mm)
     return smooth(volume * weight, grid, sigma_mm) / np.maximum(support, 1e-6 * support.max() + 1e-30)
+
+
+def continued(volume: Array, mask: Array, grid: Grid) -> Array:
+    """Carried a little beyond the mask, so that interpolation does not mix in its zeros."""
+    return np.where(mask, volume, smooth_inside(volume, mask, grid, max(grid.voxel_size)) * dilate(mask, 3))

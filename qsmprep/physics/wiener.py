@@ -17,3 +17,9 @@ def wiener_estimate(problem: Problem, rounds: int = 3) -> Array:
     for _ in range(rounds - 1):
         chi = apply_filter(trusted + doubt * apply_filter(chi, problem.kernel), response) * problem.mask
     return chi
+
+
+def rough_map(problem: Problem) -> Array:
+    """The Wiener estimate on the problem's own grid, for telling the phase sign and for registration."""
+    cut, window = problem.windowed()
+    return window.paste(wiener_estimate(cut))

@@ -1,0 +1,55 @@
+"""Rigid alignment of two scans of one head."""
+
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from qsmprep.anatomy.ants_calls import refine_rigid
+from qsmprep.anatomy.linear import blurred, field_of_view, fit_linear, grid_rotation, rigid, sample_points
+from qsmprep.anatomy.volume import Volume, covering_grid
+from qsmprep.masking.intensity import flatten_bias
+from qsmprep.physics.grid import Array
+from qsmprep.physics.morphology import dilate, erode
+
+_TURNS = [np.eye(3), *(Rotation.from_rotvec(sign * 0.4 * axis).as_matrix() for axis in np.eye(3) for sign in (1, -1))]
+
+
+def _refined(fixed: Volume, inside: Array, moving: Volume, start: Array, metric: str, seed: int) -> Array:
+    spacing = max(1.5, min(fixed.grid.voxel_size))
+    shape, affine = covering_grid(fixed.like(inside), spacing, margin_mm=3 * spacing)
+    everywhere = np.ones(moving.data.shape, bool)
+    overlap = fixed.like(inside).resampled(shape, affine).data & moving.like(erode(everywhere)).resampled(shape, start @ affine).data
+    images = fixed.resampled(shape, affine, order=3).data, moving.resampled(shape, start @ affine, order=3).data
+    return start @ refine_rigid(*images, overlap, affine, metric, seed)
+
+
+def align_orientations(fixed: Volume, fixed_mask: Array, moving: Volume, moving_mask: Array, seed: int = 0) -> Array:
+    """The matrix from positions in one magnitude to positions in another, with the head turned by up to 45 degrees."""
+    fixed, moving = (v.like(flatten_bias(v.data, v.grid)) for v in (fixed, moving))
+    seen = field_of_view(fixed_mask), field_of_view(moving_mask)
+    centres = fixed.like(fixed_mask).centroid(), moving.like(moving_mask).centroid()
+    # The slab may have stayed put, or have followed the head.
+    followed = grid_rotation(moving.affine) @ grid_rotation(fixed.affine).T
+    starts = [rigid(turn, *centres) for turn in (followed, *_TURNS)]
+    near = fixed.like(dilate(fixed_mask, round(6 / min(fixed.grid.voxel_size))) & seen[0])
+    for sigma_mm in (5.0, 2.0):
+        pairs = zip((fixed, moving), (fixed_mask, moving_mask), seen, strict=True)
+        source, target = (blurred(v.like(v.data * mask), view, sigma_mm) for v, mask, view in pairs)
+        points = sample_points(near, 3 + 0.7 * sigma_mm)
+        starts = [fit_linear([source], [target], points, starts, target_seen=moving.like(np.float32(1) * seen[1]))]
+    return _refined(fixed, near.data & erode(seen[0]), moving, starts[0], "GC", seed)
+
+
+def align_t1w(magnitude: Volume, mask: Array, t1w: Volume, seed: int = 0) -> Array:
+    """From positions in the magnitude to positions in a T1w of the same person, perhaps from another day."""
+    heads = [v.like(np.minimum(flatten_bias(v.data, v.grid) / 0.5, 1)) for v in (magnitude, t1w)]
+    source, target = (blurred(head, np.ones(head.data.shape, bool), 4.0) for head in heads)
+    centres = heads[0].centroid(), heads[1].centroid()
+    followed = grid_rotation(t1w.affine) @ grid_rotation(magnitude.affine).T
+    starts = [np.eye(4), *(rigid(turn, *centres) for turn in (followed, *_TURNS))]
+    near = dilate(mask, round(20 / min(magnitude.grid.voxel_size)))
+    points = sample_points(magnitude.like(near), 6.0)
+    start = fit_linear([source], [target], points, starts, target_seen=t1w.like(np.ones_like(t1w.data)))
+    inside = dilate(mask, round(6 / min(magnitude.grid.voxel_size)))
+    flat = [v.like(flatten_bias(v.data, v.grid)) for v in (magnitude, t1w)]
+    return _refined(flat[0], inside, flat[1], start, "mattes", seed)

@@ -1,0 +1,56 @@
+"""Non-linear maps between spaces."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from qsmprep.anatomy.volume import Volume, world_points
+from qsmprep.physics.grid import Array
+
+PointMap = Callable[[Array], Array]
+_POINTS_AT_ONCE = 2_000_000
+
+
+def linear_map(matrix: Array) -> PointMap:
+    single = matrix.astype(np.float32)
+    return lambda points: np.tensordot(single[:3, :3], points, 1) + single[:3, 3].reshape(3, *[1] * (points.ndim - 1))
+
+
+@dataclass(frozen=True)
+class Warp:
+    """Takes RAS positions in one space to the matching ones in another. `displacement` has its component first."""
+
+    displacement: Array
+    affine: Array
+
+    @classmethod
+    def tabulate(cls, function: PointMap, shape: tuple[int, ...], affine: Array) -> Warp:
+        points = world_points(shape, affine)
+        return cls(function(points) - points, affine)
+
+    def __call__(self, points: Array) -> Array:
+        return points + np.stack([Volume(part, self.affine).sample(points, mode="nearest") for part in self.displacement])
+
+
+def pull(
+    volumes: Sequence[Volume], through: PointMap, shape: tuple[int, ...], affine: Array, order: int = 1
+) -> list[Array]:
+    """The volumes on another space's grid, whose positions `through` takes into theirs."""
+    results = [np.empty(shape, volume.data.dtype) for volume in volumes]
+    step = max(1, _POINTS_AT_ONCE // (shape[1] * shape[2]))
+    for start in range(0, shape[0], step):
+        part = Volume(results[0], affine).cropped((slice(start, start + step), slice(None), slice(None)))
+        points = through(world_points(part.data.shape, part.affine))
+        for volume, result in zip(volumes, results, strict=True):
+            result[start : start + step] = volume.sample(points, order, mode="grid-constant")
+    return results
+
+
+def pull_masked(volume: Volume, mask: Array, through: PointMap, shape: tuple[int, ...], affine: Array) -> tuple[Array, Array]:
+    """A map that is zero outside its mask, moved without those zeros bleeding into its edge."""
+    values, share = pull([volume, volume.like(mask.astype(np.float32))], through, shape, affine)
+    inside = share > 0.5
+    return np.divide(values, share, out=np.zeros_like(values), where=inside), inside

@@ -1,0 +1,81 @@
+"""The participant level, as the user sees it: the table of scans, progress, and a summary."""
+
+from pathlib import Path
+
+from qsmprep.cli.terminal import aligned, log, logged_run, progress_bar
+from qsmprep.dataset.derivatives import ScanOutputs, ScanRecord, check_writable_place, describe_dataset
+from qsmprep.errors import DataError
+from qsmprep.interfaces.exports import acquisition_facts
+from qsmprep.settings import Settings
+from qsmprep.workflows.participant import ParticipantRun
+from qsmprep.workflows.resources import available_cpus
+from qsmprep.workflows.survey import Scan, Study, Survey, survey
+
+
+def _row(scan: Scan, out_dir: Path) -> list[str]:
+    status = "refused" if scan.error else "finished" if scan.finished else "to do"
+    if (acquisition := scan.acquisition) is None:
+        return [scan.name, *["?"] * 7, status]
+    facts = ScanRecord.load(ScanOutputs(out_dir, scan.name).record).facts if scan.finished else acquisition_facts(acquisition)
+    times = acquisition.echo_times
+    return [
+        scan.name,
+        f"{len(times)} ({'-'.join(dict.fromkeys(f'{1000 * t:.3g}' for t in (times[0], times[-1])))} ms)",
+        str(facts["Coils"]),
+        "x".join(map(str, acquisition.geometry.shape)),
+        "x".join(f"{size:.3g}" for size in facts["VoxelSizeMm"]),
+        f"{acquisition.tesla:.3g} T",
+        f"{facts['TiltDegrees']:g} deg",
+        "?" if scan.error else facts["PhaseScaling"],
+        status,
+    ]
+
+
+def _show(found: Survey, study: Study) -> None:
+    heading = ["scan", "echoes", "coils", "grid", "voxel (mm)", "field", "tilt", "phase", "status"]
+    log.info(aligned([heading, *(_row(scan, study.out_dir) for scan in found.scans)]))
+    for path, reason in found.skipped.items():
+        log.info("Skipped %s: %s.", path.relative_to(study.bids_dir), reason)
+    for task in found.tasks:
+        if task.error:
+            log.error(task.error)
+
+
+def _summarise(found: Survey, study: Study) -> None:
+    failed = [task for task in found.tasks if task.error]
+    if study.settings.stage != "all":
+        log.info("Stage %s ended for %d of %d.", study.settings.stage, len(found.tasks) - len(failed), len(found.tasks))
+    else:
+        for task in found.tasks:
+            warnings = [] if task.error else ScanRecord.load(ScanOutputs(study.out_dir, task.name).record).warnings
+            for warning in warnings:
+                log.warning("Warning for %s: %s", task.name, warning)
+        log.info("%d of %d finished. Results are in %s", len(found.tasks) - len(failed), len(found.tasks), study.out_dir)
+    for task in failed:
+        log.error("%s failed: %s", task.name, task.error)
+
+
+def run_participant(bids_dir: Path, out_dir: Path, settings: Settings) -> int:
+    check_writable_place(out_dir, bids_dir, "output folder")
+    if settings.work_dir:
+        check_writable_place(settings.work_dir, bids_dir, "work folder")
+    study = Study.checked(bids_dir, out_dir, settings)
+    found = survey(study, settings.nprocs or available_cpus())
+    if settings.dry_run:
+        with logged_run(None, settings):
+            _show(found, study)
+            for scan in found.scans:
+                for note in scan.acquisition.notes if scan.acquisition else ():
+                    log.warning("Warning for %s: %s", scan.name, note)
+        return DataError.exit_code if any(task.error for task in found.tasks) else 0
+
+    bar = progress_bar()
+    whole = bar.add_task("Processing", total=1)
+    run = ParticipantRun(study, found, lambda share: bar.advance(whole, share))
+    describe_dataset(out_dir, bids_dir)
+    with logged_run(out_dir, study.settings):
+        _show(found, study)
+        with bar:
+            run.run()
+        _summarise(found, study)
+    return run.exit_code

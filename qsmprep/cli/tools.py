@@ -1,0 +1,28 @@
+"""`qsmprep-tools`: what is not a BIDS-App run. Each command imports its libraries only when it runs."""
+
+import os
+from collections.abc import Sequence
+
+from qsmprep import __version__
+from qsmprep.cli import tool_experiments, tool_maps, tool_simulate, tool_slurm, tool_train
+from qsmprep.cli.common import Parser, guarded, settings_from
+from qsmprep.workflows.resources import available_cpus
+
+
+def build_parser() -> Parser:
+    parser = Parser(prog="qsmprep-tools", description="Simulation, single maps, training, experiments and cluster scripts.")
+    parser.add_argument("--version", action="version", version=f"qsmprep {__version__}")
+    commands = parser.add_subparsers(metavar="COMMAND", required=True)
+    for module in (tool_simulate, tool_maps, tool_train, tool_experiments, tool_slurm):
+        module.add_commands(commands)
+    return parser
+
+
+def _run(argv: Sequence[str] | None) -> int:
+    arguments = build_parser().parse_args(argv)
+    os.environ["OMP_NUM_THREADS"] = str(settings_from(arguments).nprocs or available_cpus())
+    return int(arguments.command(arguments) or 0)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    return guarded(lambda: _run(argv))

@@ -1,0 +1,81 @@
+"""Atlases by name or from the user's own files."""
+
+from pathlib import Path
+
+import numpy as np
+
+from qsmprep.anatomy.atlases import Atlas, built_in_atlas, indices_of, region_names
+from qsmprep.dataset.images import Geometry, load_volume, save_image
+from qsmprep.dataset.names import entities_of, label
+from qsmprep.dataset.tables import read_table, write_table
+from qsmprep.anatomy.regions import NativeLabels
+from qsmprep.errors import DataError, UsageError
+from qsmprep.methods import ATLAS_SOURCES
+
+_LARGEST_INDEX = 1_000_000
+
+
+def atlas_name(choice: str | Path) -> str:
+    """As it appears in file names."""
+    if isinstance(choice, str):
+        return choice
+    stem = choice.name.partition(".nii")[0]
+    entities = entities_of(stem)
+    name = entities.get("atlas") or entities.get("seg") or label(stem.removesuffix("_dseg")) or "custom"
+    return f"own{name}" if name in ATLAS_SOURCES else name
+
+
+def lookup_path(image: Path) -> Path:
+    candidates = [image.with_name(image.name.partition(".nii")[0] + ending) for ending in (".tsv", ".csv")]
+    if not any(path.exists() for path in candidates):
+        raise DataError(f"{candidates[0]} is missing: add this lookup table, with the columns index and name.")
+    return next(path for path in candidates if path.exists())
+
+
+def _regions(choice: str | Path) -> dict[int, str]:
+    if isinstance(choice, str):
+        return region_names(choice)
+    path, regions = lookup_path(choice), {}
+    for row in read_table(path, ("index", "id")):
+        index, name = row["index"], row.get("name") or row.get("label")
+        if name is None or not name.text:
+            raise DataError(f"{path}, line {index.line}, has no name: give the columns index and name.")
+        digits = index.text.removesuffix(".0")
+        if not digits.isdecimal() or int(digits) > _LARGEST_INDEX:
+            raise DataError(f"{index} is not a whole number up to {_LARGEST_INDEX:,}: correct it.")
+        if int(digits) in regions or name.text in regions.values():
+            raise DataError(f"{path}, line {index.line}, repeats an index or a name: give each region its own.")
+        if int(digits):
+            regions[int(digits)] = name.text
+    if not regions:
+        raise DataError(f"{path} names no region: add a row for each.")
+    return regions
+
+
+def load_atlas(choice: str | Path) -> Atlas:
+    if isinstance(choice, str):
+        return built_in_atlas(choice)
+    volume, regions = load_volume(choice)[0], _regions(choice)
+    labels = np.rint(volume.data).astype(np.int32)
+    if np.abs(labels - volume.data).max() > 0.01:
+        raise DataError(f"{choice} has values that are not whole numbers: give a label image, not probabilities.")
+    labels[~np.isin(labels, list(regions))] = 0
+    if not labels.any():
+        raise DataError(f"{choice} has none of the indices in {lookup_path(choice).name}: check that they belong together.")
+    return Atlas(atlas_name(choice), volume.like(labels), regions)
+
+
+def reference_atlas(region: str, chosen: tuple[str | Path, ...]) -> str | Path:
+    """The first atlas that has the region, looking in the chosen ones before the other built-in ones."""
+    for choice in (*chosen, *ATLAS_SOURCES):
+        if indices_of(_regions(choice), region):
+            return choice
+    raise UsageError(f"No atlas has a region {region!r}: use --reference brain, csf, none, or a name such as putamen_L.")
+
+
+def save_labels(path: Path, native: NativeLabels, geometry: Geometry) -> Path:
+    """Writes the image and, beside it, the table of names, whose path is returned."""
+    table = path.with_name(path.name.removesuffix(".gz").removesuffix(".nii") + ".tsv")
+    write_table(table, ({"index": index, "name": name} for index, name in native.regions.items()))
+    save_image(path, geometry.image(native.labels.astype(np.int16 if max(native.regions) < 2**15 else np.int32)))
+    return table

@@ -1,0 +1,127 @@
+"""The layout of the output folder, and the record that each scan leaves in it."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+from qsmprep import __version__
+from qsmprep.dataset.atomic import write_json, write_text
+from qsmprep.dataset.names import entities_of, label, natural_order
+from qsmprep.dataset.tables import read_table
+from qsmprep.dataset.text import read_json
+from qsmprep.errors import DataError, UsageError
+
+FORMAT_VERSION = 1
+TO_TEMPLATE = "from-orig_to-MNI152NLin2009cAsym_mode-image_xfm.nii.gz"
+FROM_TEMPLATE = "from-MNI152NLin2009cAsym_to-orig_mode-image_xfm.nii.gz"
+
+# BIDS has no names yet for these.
+_IGNORED = ("*.html", "logs", "log", "figures", "group", "*_fieldmap.*", "*_stats.tsv", "*_xfm.*")
+
+
+@dataclass(frozen=True)
+class ScanOutputs:
+    out_dir: Path
+    scan: str
+
+    @property
+    def subject_dir(self) -> Path:
+        return self.out_dir / f"sub-{entities_of(self.scan)['sub']}"
+
+    def anat(self, ending: str) -> Path:
+        session = entities_of(self.scan).get("ses")
+        return self.subject_dir / (f"ses-{session}" if session else "") / "anat" / f"{self.scan}_{ending}"
+
+    def chimap(self, method: str, extension: str = ".nii.gz", space: str = "") -> Path:
+        return self.anat(f"{space}{'_' * bool(space)}desc-{label(method)}_Chimap{extension}")
+
+    def stats(self, atlas: str, method: str) -> Path:
+        return self.anat(f"seg-{atlas}_desc-{label(method)}_stats.tsv")
+
+    def figure(self, name: str) -> Path:
+        return self.subject_dir / "figures" / f"{self.scan}_desc-{name}.png"
+
+    @property
+    def record(self) -> Path:
+        return self.subject_dir / "log" / f"{self.scan}_record.json"
+
+
+@dataclass
+class ScanRecord:
+    """Written last, so it also says that a scan is finished. Paths are relative to the output folder."""
+
+    scan: str
+    fingerprint: str = ""
+    error: str = ""
+    facts: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    methods: list[str] = field(default_factory=list)
+    outputs: dict[str, int] = field(default_factory=dict)
+    figures: list[dict[str, str]] = field(default_factory=list)
+
+    def save(self, out_dir: Path) -> None:
+        write_json(ScanOutputs(out_dir, self.scan).record, {"format_version": FORMAT_VERSION, **asdict(self)})
+
+    @classmethod
+    def load(cls, path: Path) -> ScanRecord:
+        content = read_json(path)
+        if content.get("format_version") != FORMAT_VERSION or "scan" not in content:
+            raise DataError(f"{path} is from a newer qsmprep or is damaged: upgrade, or delete it and run again.")
+        return cls(**{entry.name: content[entry.name] for entry in fields(cls) if entry.name in content})
+
+
+def subject_records(out_dir: Path, subject: str) -> list[ScanRecord]:
+    paths = (out_dir / f"sub-{subject}" / "log").glob("sub-*_record.json")
+    return [ScanRecord.load(path) for path in sorted(paths, key=lambda path: natural_order(path.name))]
+
+
+def is_finished(outputs: ScanOutputs, fingerprint: str) -> bool:
+    """From the same inputs and options, with every file still as it was written."""
+    try:
+        record = ScanRecord.load(outputs.record)
+        intact = all((outputs.out_dir / name).stat().st_size == size for name, size in record.outputs.items())
+    except (DataError, OSError):
+        return False
+    return intact and record.fingerprint == fingerprint and not record.error
+
+
+def read_stats(path: Path) -> list[dict[str, Any]]:
+    """A scan's regional values, with None for n/a."""
+    rows = []
+    for cells in read_table(path, ("index",)):
+        if not {"name", "mean"} <= set(cells):
+            raise DataError(f"{path} lacks the name or mean column: delete it and run the participant level again.")
+        try:
+            row: dict[str, Any] = {key: None if cell.missing else float(cell.text) for key, cell in cells.items() if key != "name"}
+            rows.append({"index": int(row.pop("index")), "name": cells["name"].text, **row})
+        except (ValueError, TypeError, OverflowError) as error:
+            line = cells["index"].line
+            raise DataError(f"{path}, line {line}, has text where a number belongs: delete it and run the participant level again.") from error
+    return rows
+
+
+def check_writable_place(folder: Path, bids_dir: Path, role: str) -> None:
+    """Within the input, only derivatives/ may be written to."""
+    inside, root = folder.resolve(), bids_dir.resolve()
+    if inside.is_relative_to(root) and not inside.is_relative_to(root / "derivatives"):
+        raise UsageError(f"The {role} {folder} is part of the input: choose another, such as {bids_dir / 'derivatives' / 'qsmprep'}.")
+
+
+def describe_dataset(out_dir: Path, bids_dir: Path) -> None:
+    path = out_dir / "dataset_description.json"
+    if path.exists() and "qsmprep" not in str(read_json(path).get("GeneratedBy")):
+        raise UsageError(f"{out_dir} holds another data set: choose a new folder, so that nothing is overwritten.")
+    description = {
+        "Name": "qsmprep susceptibility maps",
+        "BIDSVersion": "1.10.0",
+        "DatasetType": "derivative",
+        "GeneratedBy": [{"Name": "qsmprep", "Version": __version__}],
+        "DatasetLinks": {"raw": bids_dir.resolve().as_uri()},
+        "QsmprepFormatVersion": FORMAT_VERSION,
+    }
+    write_json(path, description)
+    ignore = out_dir / ".bidsignore"
+    kept = ignore.read_text(errors="replace").splitlines() if ignore.exists() else []
+    write_text(ignore, "".join(f"{line}\n" for line in dict.fromkeys([*kept, *_IGNORED])))

@@ -1,0 +1,58 @@
+"""Total variation with every weight taken from the field's own spectrum, shared by tv, medi and star."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from qsmprep.physics.differences import negative_laplacian_response
+from qsmprep.physics.grid import Array
+from qsmprep.physics.morphology import erode
+from qsmprep.physics.problem import Problem
+from qsmprep.physics.total_variation import solve_total_variation
+from qsmprep.physics.wiener import wiener_estimate
+
+_RIM_WEIGHT = 0.3
+
+
+class Regularised:
+    """The objective is in units of the noise variance; ADMM sees it multiplied by `step`."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, spectrum = problem, problem.spectrum
+        self.variance = float(spectrum.error.min())
+        self.signal = spectrum.on_grid(spectrum.signal, problem.grid)
+        self.typical_gradient = float(np.sqrt(np.mean(self.signal * negative_laplacian_response(problem.grid))))
+        self.step = self.variance + 0.005 * float(self.signal.mean())
+        # Background removal is least sure of the outermost voxels.
+        self.weight = problem.weight * np.where(erode(problem.mask), 1, np.float32(_RIM_WEIGHT))
+        self.gain = self.step / self.variance * self.weight**2
+
+    def data_fit(self, field: Array, outlier_sigmas: float = np.inf) -> Callable[[Array], Array]:
+        """The proximal map of weighted least squares, turning linear (Huber's loss) beyond `outlier_sigmas`."""
+        share = self.gain / (1 + self.gain)
+        limit = outlier_sigmas * self.step / self.variance**0.5 * (self.weight + np.float32(1e-12))
+        return lambda model: model + np.clip(share * (field - model), -limit, limit)
+
+    def solve(
+        self,
+        fit_data: Callable[[Array], Array],
+        strength: float | Array,
+        iterations: int,
+        *,
+        start: Array | None = None,
+        correlated_error: float = 0.0,
+        ridge: float = 0.0,
+    ) -> Array:
+        """`correlated_error` and `ridge` are shares of what a Wiener filter would assume."""
+        problem, spectrum = self.problem, self.problem.spectrum
+        return solve_total_variation(
+            fit_data,
+            problem.kernel,
+            problem.grid,
+            start=wiener_estimate(problem) if start is None else start,
+            strength=strength * self.step / self.typical_gradient,
+            shrinkage=self.typical_gradient,
+            iterations=iterations,
+            model_error=correlated_error * (spectrum.on_grid(spectrum.error, problem.grid) - self.variance) / self.step,
+            ridge=ridge * self.step / self.signal,
+        )

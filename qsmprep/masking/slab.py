@@ -1,0 +1,29 @@
+"""Axial slabs: cutting one, and noticing that a scan is one."""
+
+import numpy as np
+
+from qsmprep.anatomy.linear import field_of_view
+from qsmprep.errors import DataError
+from qsmprep.physics.grid import Array, Grid, bounding_box
+
+
+def slab(shape: tuple[int, ...], affine: Array, centre: Array, thickness_mm: float) -> Array:
+    """Whole slices along the axis nearest B0, centred on a world position."""
+    grid = Grid.from_affine(shape, affine)
+    axis = grid.b0_axis
+    middle = (np.linalg.inv(affine) @ [*centre, 1])[axis]
+    count = max(1, round(thickness_mm / grid.voxel_size[axis]))
+    first = round(middle - (count - 1) / 2)
+    inside = np.zeros(shape, bool)
+    np.moveaxis(inside, axis, 0)[max(first, 0) : max(first + count, 0)] = True
+    if not inside.any():
+        raise DataError("the slab lies outside the scan; check --coverage-center")
+    return inside
+
+
+def slab_thickness(brain: Array, grid: Grid) -> float | None:
+    """The smallest extent in mm along which the field of view cuts the brain, or None if it is whole."""
+    seen = field_of_view(np.pad(brain, 1))
+    spans = zip(bounding_box(seen), bounding_box(brain), grid.shape, grid.voxel_size, strict=True)
+    cut = [(own.stop - own.start) * voxel for view, own, size, voxel in spans if view.stop - view.start < size + 2]
+    return min(cut, default=None)

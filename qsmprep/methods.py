@@ -1,0 +1,77 @@
+"""Every selectable method: where its code is, and how a methods paragraph describes and cites it."""
+
+from dataclasses import dataclass
+from pkgutil import resolve_name
+from typing import Any
+
+REFERENCES = {
+    "Abdul-Rahman 2007": "Appl Opt 46:6623. doi:10.1364/AO.46.006623",
+    "Avants 2008": "Med Image Anal 12:26. doi:10.1016/j.media.2007.06.004",
+    "Eckstein 2018": "Magn Reson Med 79:2996. doi:10.1002/mrm.26963",
+    "Gorgolewski 2011": "Front Neuroinform 5:13. doi:10.3389/fninf.2011.00013",
+    "He 2022": "Front Neurosci 16:837721. doi:10.3389/fnins.2022.837721",
+    "Jenkinson 2001": "Med Image Anal 5:143. doi:10.1016/S1361-8415(01)00036-6",
+    "Lai 2020": "MICCAI 12262:125. doi:10.1007/978-3-030-59713-9_13",
+    "Li 2015": "NeuroImage 108:111. doi:10.1016/j.neuroimage.2014.12.043",
+    "Liu 2009": "Magn Reson Med 61:196. doi:10.1002/mrm.21828",
+    "Liu 2011": "NMR Biomed 24:1129. doi:10.1002/nbm.1670",
+    "Liu 2012": "NeuroImage 59:2560. doi:10.1016/j.neuroimage.2011.08.082",
+    "Milovic 2018": "Magn Reson Med 80:814. doi:10.1002/mrm.27073",
+    "Özbay 2017": "NMR Biomed 30:e3550. doi:10.1002/nbm.3550",
+    "Parker 2014": "Magn Reson Med 72:563. doi:10.1002/mrm.24932",
+    "Pauli 2018": "Sci Data 5:180063. doi:10.1038/sdata.2018.63",
+    "Rolls 2020": "NeuroImage 206:116189. doi:10.1016/j.neuroimage.2019.116189",
+    "Schofield 2003": "Opt Lett 28:1194. doi:10.1364/OL.28.001194",
+    "Shmueli 2009": "Magn Reson Med 62:1510. doi:10.1002/mrm.22135",
+    "Si 2023": "Front Neurosci 17:1165446. doi:10.3389/fnins.2023.1165446",
+    "Smith 2002": "Hum Brain Mapp 17:143. doi:10.1002/hbm.10062",
+    "Sun 2014": "Magn Reson Med 71:1151. doi:10.1002/mrm.24765",
+    "Tzourio-Mazoyer 2002": "NeuroImage 15:273. doi:10.1006/nimg.2001.0978",
+    "Wei 2015": "NMR Biomed 28:1294. doi:10.1002/nbm.3383",
+    "Yoon 2018": "NeuroImage 179:199. doi:10.1016/j.neuroimage.2018.06.030",
+    "Zhang 2024": "IEEE Access 12. doi:10.1109/ACCESS.2024.3368518",
+    "Zhou 2023": "Front Neurosci 17:1308829. doi:10.3389/fnins.2023.1308829",
+    "Zhu 2022": "Z Med Phys 32:188. doi:10.1016/j.zemedi.2021.06.004",
+}
+
+
+@dataclass(frozen=True)
+class Method:
+    """The code is imported on first use, which keeps `--help` quick."""
+
+    location: str
+    description: str
+
+    def load(self) -> Any:
+        return resolve_name(f"qsmprep.{self.location}")
+
+
+UNWRAPPING = {
+    "path": Method("phase.unwrap:unwrap_path", "best-path unwrapping (Abdul-Rahman 2007)"),
+    "laplacian": Method("phase.unwrap:unwrap_laplacian", "Laplacian unwrapping (Schofield 2003)"),
+}
+BACKGROUND = {
+    "vsharp": Method("background.vsharp:vsharp", "V-SHARP (Özbay 2017) with radii up to 8 mm, the background held harmonic"),
+    "resharp": Method("background.resharp:resharp", "RESHARP (Sun 2014) with a radius of 3 mm"),
+    "pdf": Method("background.pdf:pdf", "projection onto dipole fields (Liu 2011)"),
+}
+SOLVERS = {
+    "tv": Method("inversion.tv:tv", "noise-weighted total variation by ADMM (Milovic 2018), its strength set from the field's spectrum"),
+    "tkd": Method("inversion.tkd:tkd", "thresholded k-space division (Shmueli 2009) at 0.2"),
+    "ilsqr": Method("inversion.ilsqr:ilsqr", "iLSQR with streak removal (Li 2015)"),
+    "medi": Method("inversion.medi:medi", "morphology-enabled dipole inversion (Liu 2012)"),
+    "star": Method("inversion.star:star", "two-level STAR-QSM (Wei 2015)"),
+}
+NETWORKS = {
+    "hybrid": Method("networks.hybrid:Hybrid", "qsmprep's hybrid network, a Wiener estimate refined under data consistency"),
+    "diam-cnn": Method("networks.diam_cnn:DiamCnn", "the DIAM-CNN architecture (Si 2023)"),
+    "k-qsm": Method("networks.k_qsm:KQsm", "the k-QSM architecture (He 2022)"),
+    "noqsm": Method("networks.noqsm:NoQsm", "the NoQSM-net architecture (Zhang 2024)"),
+    "lcmnet": Method("networks.lcmnet:LcmNet", "the LCMnet architecture (Zhou 2023)"),
+    "xqsm": Method("networks.xqsm:XQsm", "the xQSM architecture (Zhu 2022)"),
+    "qsmnet": Method("networks.qsmnet:QsmNet", "the QSMnet architecture (Yoon 2018)"),
+    "lpcnn": Method("networks.lpcnn:Lpcnn", "the LPCNN architecture (Lai 2020)"),
+}
+INVERSION = {**NETWORKS, **SOLVERS}
+DEFAULT_INVERSION = "hybrid"
+ATLAS_SOURCES = {"CIT168": "Pauli 2018", "AAL": "Tzourio-Mazoyer 2002", "AAL3": "Rolls 2020"}

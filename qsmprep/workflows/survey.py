@@ -1,0 +1,216 @@
+"""The check before any computing: what is there, what is skipped, and every fault."""
+
+from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from qsmprep.dataset import discovery
+from qsmprep.dataset.acquisition import Acquisition, describe
+from qsmprep.dataset.atlas_files import atlas_name, load_atlas, lookup_path, reference_atlas
+from qsmprep.dataset.derivatives import ScanOutputs, is_finished
+from qsmprep.dataset.filters import read_filters
+from qsmprep.dataset.images import load_mask
+from qsmprep.dataset.names import entities_of, joined
+from qsmprep.dataset.sidecars import SidecarReader
+from qsmprep.dataset.signal import inspect_images
+from qsmprep.errors import DataError, NothingMatchedError, UsageError
+from qsmprep.interfaces import fsl
+from qsmprep.interfaces.step import fingerprint
+from qsmprep.methods import DEFAULT_INVERSION, NETWORKS
+from qsmprep.networks.registry import shipped_weights
+from qsmprep.networks.weightfile import read_header, weights_by_network
+from qsmprep.settings import Settings
+
+_MOST_READERS = 4
+
+
+@dataclass(frozen=True)
+class Study:
+    """The settings of a run, with the files that they name looked up and checked."""
+
+    bids_dir: Path
+    out_dir: Path
+    settings: Settings
+    weights: dict[str, Path]
+    reference_atlas: str | Path | None
+    lookup_tables: list[Path]
+
+    @classmethod
+    def checked(cls, bids_dir: Path, out_dir: Path, settings: Settings) -> "Study":
+        methods = settings.inversion or tuple(read_header(path).network for path in settings.weights) or (DEFAULT_INVERSION,)
+        own = weights_by_network(settings.weights, methods)
+        if len({atlas_name(choice) for choice in settings.atlases}) < len(settings.atlases):
+            raise UsageError("Two atlases have the same name: rename one file.")
+        own_atlases = [choice for choice in settings.atlases if isinstance(choice, Path)]
+        for path in own_atlases:
+            load_atlas(path)
+        for folder in settings.derivatives:
+            if not folder.is_dir():
+                raise UsageError(f"{folder} is not a folder: check --derivatives.")
+        if settings.mask_method == "fsl-bet":
+            fsl.require("bet", "--mask-method bet")
+        if settings.cosmos and settings.cosmos_registration == "flirt":
+            fsl.require("flirt", "--cosmos-registration ants")
+        simple = settings.reference.lower() in ("brain", "csf", "none")
+        return cls(
+            bids_dir,
+            out_dir,
+            replace(settings, inversion=methods, reference=settings.reference.lower() if simple else settings.reference),
+            {name: own.get(name) or shipped_weights(name) for name in methods if name in NETWORKS},
+            None if simple else reference_atlas(settings.reference, settings.atlases),
+            [lookup_path(path) for path in own_atlases],
+        )
+
+    @property
+    def registers(self) -> bool:
+        settings = self.settings
+        return bool(settings.atlases or settings.template_spaces or settings.reference not in ("brain", "none"))
+
+    def fingerprint(self, *inputs: object) -> str:
+        return fingerprint([self.settings.analysis(), self.weights, self.lookup_tables, *inputs])
+
+
+@dataclass
+class Task:
+    """What succeeds or fails as a whole, and leaves one record."""
+
+    name: str
+    fingerprint: str = ""
+    finished: bool = False
+    error: str = ""
+
+    @property
+    def subject(self) -> str:
+        return entities_of(self.name)["sub"]
+
+    @property
+    def pending(self) -> bool:
+        return not (self.finished or self.error)
+
+
+@dataclass
+class Scan(Task):
+    acquisition: Acquisition | None = None
+    mask: Path | None = None
+    t1w: Path | None = None
+
+
+@dataclass
+class Orientations(Task):
+    """The scans of one COSMOS map, the reference first, and the FLIRT matrices supplied for them."""
+
+    scans: list[Scan] = field(default_factory=list)
+    matrices: list[Path | None] = field(default_factory=list)
+
+
+@dataclass
+class Survey:
+    scans: list[Scan] = field(default_factory=list)
+    cosmos: list[Orientations] = field(default_factory=list)
+    skipped: dict[Path, str] = field(default_factory=dict)
+
+    @property
+    def tasks(self) -> list[Task]:
+        return [*self.scans, *self.cosmos]
+
+
+def _described(study: Study, name: str, found: discovery.SubjectFiles, reader: SidecarReader) -> Scan:
+    settings, files = study.settings, found.scans[name]
+    scan = Scan(name, mask=discovery.supplied_mask(settings.derivatives, entities_of(name)))
+    scan.t1w = discovery.t1w_for(files, found.t1w) if study.registers else None
+    try:
+        scan.acquisition = describe(name, files, reader, settings.echo_times, settings.field_strength)
+    except DataError as error:
+        scan.error = str(error)
+        return scan
+    used = set(scan.acquisition.files)
+    found.skipped.update({file.path: "a spare reconstruction of a scan that is used" for file in files if file.path not in used})
+    scan.fingerprint = study.fingerprint(scan.acquisition, scan.mask, scan.t1w)
+    scan.finished = is_finished(ScanOutputs(study.out_dir, name), scan.fingerprint)
+    return scan
+
+
+def _inspect(scan: Scan, settings: Settings) -> None:
+    assert scan.acquisition is not None
+    try:
+        scan.acquisition = inspect_images(scan.acquisition, settings.phase_units, settings.phase_range, settings.allow_filtered_phase)
+        if scan.mask:
+            load_mask(scan.mask, scan.acquisition.geometry)
+    except DataError as error:
+        scan.error = str(error)
+
+
+def _orientations(study: Study, scans: list[Scan], protocols: int) -> Orientations | None:
+    """`protocols` is how many in this session could give a COSMOS map."""
+    settings, wanted = study.settings, study.settings.cosmos_reference
+    if len(scans) < 3 and protocols:
+        return None
+    scans = sorted(scans, key=lambda scan: f"_{wanted}_" not in f"_{scan.name}_")
+    task = Orientations(f"{scans[0].name}_desc-cosmos", scans=scans)
+    if len(scans) < 3:
+        task.error = (
+            f"COSMOS needs at least three orientations with one protocol, but {scans[0].name} has {len(scans)}: "
+            "name them as runs of one session, or drop --cosmos."
+        )
+    elif wanted and f"_{wanted}_" not in f"_{scans[0].name}_":
+        task.error = f"None of {', '.join(scan.name for scan in scans)} is {wanted}: check --cosmos-reference."
+    for scan in scans:
+        supplied = discovery.supplied_files(settings.derivatives, entities_of(scan.name), "*_xfm.mat")
+        own = (path for path, name in supplied if path.name.startswith(f"{scan.name}_") and name.entities.get("to", "cosmos") == "cosmos")
+        task.matrices.append(next(own, None))
+    options = settings.cosmos_registration, settings.cosmos_solver
+    task.fingerprint = study.fingerprint([scan.fingerprint for scan in scans], task.matrices, options)
+    task.finished = is_finished(ScanOutputs(study.out_dir, task.name), task.fingerprint)
+    return task
+
+
+def _cosmos_tasks(study: Study, scans: list[Scan]) -> list[Orientations]:
+    sessions: dict[str, dict[object, list[Scan]]] = defaultdict(lambda: defaultdict(list))
+    for scan in scans:
+        if acquisition := scan.acquisition:
+            entities = acquisition.entities
+            rest = joined({key: value for key, value in entities.items() if key not in ("run", "acq")})
+            sizes = sorted(round(size, 1) for size in acquisition.geometry.grid.voxel_size)
+            protocol = rest, *(round(time, 4) for time in acquisition.echo_times), *sizes, round(acquisition.tesla, 1)
+            sessions[f"{entities['sub']} {entities.get('ses')}"][protocol].append(scan)
+    return [
+        task
+        for groups in sessions.values()
+        for group in groups.values()
+        if (task := _orientations(study, group, sum(len(other) >= 3 for other in groups.values())))
+    ]
+
+
+def find_scans(study: Study) -> Survey:
+    """From names, headers and sidecars alone."""
+    settings, result = study.settings, Survey()
+    discovery.check_dataset(study.bids_dir, not settings.skip_bids_validation)
+    filters, reader = read_filters(settings.bids_filter_file), SidecarReader(study.bids_dir)
+    for subject in discovery.subject_labels(study.bids_dir, settings.participant_label):
+        found = discovery.find_files(study.bids_dir, subject, settings.session_label, filters)
+        result.scans += [_described(study, name, found, reader) for name in found.scans]
+        result.skipped.update(found.skipped)
+        if not found.scans:
+            result.skipped[study.bids_dir / f"sub-{subject}"] = "no gradient-echo scan with magnitude and phase"
+    if not result.scans:
+        path, reason = next(iter(result.skipped.items()))
+        raise NothingMatchedError(
+            f"{study.bids_dir} has no gradient-echo scan to process ({path.name}: {reason}): "
+            "check the filters, and the file names against docs/inputs.md."
+        )
+    if settings.cosmos:
+        result.cosmos = _cosmos_tasks(study, result.scans)
+    return result
+
+
+def survey(study: Study, cpus: int) -> Survey:
+    result = find_scans(study)
+    needed = {scan.name: scan for task in result.cosmos if task.pending for scan in task.scans}
+    needed.update({scan.name: scan for scan in result.scans if scan.pending})
+    with ThreadPoolExecutor(min(cpus, _MOST_READERS)) as pool:
+        list(pool.map(lambda scan: _inspect(scan, study.settings), needed.values()))
+    for task in result.cosmos:
+        if task.pending and (broken := [scan.name for scan in task.scans if scan.error]):
+            task.error = f"COSMOS was not computed because {broken[0]} failed: mend it, or filter it out."
+    return result
