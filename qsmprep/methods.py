@@ -51,19 +51,27 @@ UNWRAPPING = {
     "laplacian": Method("phase.unwrap:unwrap_laplacian", "Laplacian unwrapping (Schofield 2003)"),
 }
 BACKGROUND = {
-    "vsharp": Method("background.vsharp:vsharp", "V-SHARP (Özbay 2017) with radii up to 8 mm, the background held harmonic"),
+    "vsharp": Method(
+        "background.vsharp:vsharp", "V-SHARP (Özbay 2017) with radii up to 8 mm, the background held harmonic"
+    ),
     "resharp": Method("background.resharp:resharp", "RESHARP (Sun 2014) with a radius of 3 mm"),
     "pdf": Method("background.pdf:pdf", "projection onto dipole fields (Liu 2011)"),
 }
 SOLVERS = {
-    "tv": Method("inversion.tv:tv", "noise-weighted total variation by ADMM (Milovic 2018), its strength set from the field's spectrum"),
+    "tv": Method(
+        "inversion.tv:tv",
+        "noise-weighted total variation by ADMM (Milovic 2018), its strength set from the field's spectrum",
+    ),
     "tkd": Method("inversion.tkd:tkd", "thresholded k-space division (Shmueli 2009) at 0.2"),
     "ilsqr": Method("inversion.ilsqr:ilsqr", "iLSQR with streak removal (Li 2015)"),
     "medi": Method("inversion.medi:medi", "morphology-enabled dipole inversion (Liu 2012)"),
     "star": Method("inversion.star:star", "two-level STAR-QSM (Wei 2015)"),
 }
 NETWORKS = {
-    "hybrid": Method("networks.hybrid:Hybrid", "qsmprep's hybrid network, a Wiener estimate refined under data consistency"),
+    "hybrid": Method(
+        "networks.hybrid:Hybrid",
+        "qsmprep's hybrid network, a total-variation estimate refined under data consistency",
+    ),
     "diam-cnn": Method("networks.diam_cnn:DiamCnn", "the DIAM-CNN architecture (Si 2023)"),
     "k-qsm": Method("networks.k_qsm:KQsm", "the k-QSM architecture (He 2022)"),
     "noqsm": Method("networks.noqsm:NoQsm", "the NoQSM-net architecture (Zhang 2024)"),

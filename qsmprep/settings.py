@@ -102,7 +102,13 @@ def _choice(choices: Iterable[str], section: str, help: str) -> Any:
 
 
 _SCANS, _INPUT, _MAPS, _COSMOS, _REGIONS, _GROUP, _RUN = (
-    "choosing scans", "describing the input", "reconstruction", "several orientations and slabs", "regions and outputs", "group level", "running",
+    "choosing scans",
+    "describing the input",
+    "reconstruction",
+    "several orientations and slabs",
+    "regions and outputs",
+    "group level",
+    "running",
 )
 
 
@@ -111,53 +117,128 @@ class Settings:
     participant_label: tuple[str, ...] = _option((), _SCANS, "subjects to process", _label("sub-"), "LABEL")
     session_label: tuple[str, ...] = _option((), _SCANS, "sessions to process", _label("ses-"), "LABEL")
     bids_filter_file: Path | None = _option(None, _SCANS, "pybids queries, as in bids_filter.json", Path, "FILE")
-    skip_bids_validation: bool = _option(False, _SCANS, "do not require dataset_description.json", None, aliases=("--skip_bids_validator", "--skip-bids-validator"))
-    derivatives: tuple[Path, ...] = _option((), _SCANS, "folders with your own brain masks or FLIRT matrices", _derivative, "DIR", ("-d",))
+    skip_bids_validation: bool = _option(
+        False,
+        _SCANS,
+        "do not require dataset_description.json",
+        None,
+        aliases=("--skip_bids_validator", "--skip-bids-validator"),
+    )
+    derivatives: tuple[Path, ...] = _option(
+        (), _SCANS, "folders with your own brain masks or FLIRT matrices", _derivative, "DIR", ("-d",)
+    )
 
-    phase_sign: str = _choice(("auto", "positive", "negative"), _INPUT, "negative flips the phase; auto decides from the brain")
-    phase_units: str = _choice(("auto", "rad", "deg"), _INPUT, "units of the stored phase, such as rad for unwrapped phase")
-    phase_range: tuple[float, ...] = _option((), _INPUT, "the two stored values that mean -pi and +pi", number(-1e12, 1e12), "VALUE")
+    phase_sign: str = _choice(
+        ("auto", "positive", "negative"), _INPUT, "negative flips the phase; auto decides from the brain"
+    )
+    phase_units: str = _choice(
+        ("auto", "rad", "deg"), _INPUT, "units of the stored phase, such as rad for unwrapped phase"
+    )
+    phase_range: tuple[float, ...] = _option(
+        (), _INPUT, "the two stored values that mean -pi and +pi", number(-1e12, 1e12), "VALUE"
+    )
     allow_filtered_phase: bool = _option(False, _INPUT, "process phase that looks high-pass filtered", None)
-    echo_times: tuple[float, ...] = _option((), _INPUT, "replace the sidecars' EchoTime, in echo-label order", number(1e-5, 0.999), "SECONDS")
-    field_strength: float | None = _option(None, _INPUT, "replace the sidecars' field strength", number(0.01, 30), "TESLA")
+    echo_times: tuple[float, ...] = _option(
+        (), _INPUT, "replace the sidecars' EchoTime, in echo-label order", number(1e-5, 0.999), "SECONDS"
+    )
+    field_strength: float | None = _option(
+        None, _INPUT, "replace the sidecars' field strength", number(0.01, 30), "TESLA"
+    )
 
     mask_method: str = _choice(("bet", "fsl-bet", "threshold"), _MAPS, "how the brain is found")
     bet_fraction: float = _option(0.5, _MAPS, "BET's threshold; smaller gives a larger mask", number(0.05, 0.95), "F")
     unwrap: str = _choice(UNWRAPPING, _MAPS, "phase unwrapping")
-    echo_combination: str = _choice(("fit", "average"), _MAPS, "fit phase against time, or average the echoes' local fields")
+    echo_combination: str = _choice(
+        ("fit", "average"), _MAPS, "fit phase against time, or average the echoes' local fields"
+    )
     background: str = _choice(BACKGROUND, _MAPS, "background field removal")
-    inversion: tuple[str, ...] = _option((), _MAPS, f"one or more of {', '.join(INVERSION)} (default: {DEFAULT_INVERSION})", one_of(INVERSION), "NAME")
+    inversion: tuple[str, ...] = _option(
+        (),
+        _MAPS,
+        f"one or more of {', '.join(INVERSION)} (default: {DEFAULT_INVERSION})",
+        one_of(INVERSION),
+        "NAME",
+    )
     weights: tuple[Path, ...] = _option((), _MAPS, "trained files that replace the shipped ones", Path, "FILE")
 
     cosmos: bool = _option(False, _COSMOS, "treat a session's runs as head orientations", None)
     cosmos_registration: str = _choice(("ants", "flirt"), _COSMOS, "rigid registration of the orientations")
     cosmos_solver: str = _choice(("weighted", "closed-form"), _COSMOS, "how the orientations are combined")
-    cosmos_reference: str | None = _option(None, _COSMOS, "the reference orientation, such as run-2 (default: the first)", str, "ENTITY")
+    cosmos_reference: str | None = _option(
+        None, _COSMOS, "the reference orientation, such as run-2 (default: the first)", str, "ENTITY"
+    )
     coverage: float | None = _option(None, _COSMOS, "cut the scan to an axial slab this thick", number(5, 500), "MM")
-    coverage_center: float | None = _option(None, _COSMOS, "the slab's scanner z (default: the pallidum's)", number(-5000, 5000), "MM", ("--coverage-centre",))
-    truncation_order: str = _choice(("truncate-first", "background-first"), _COSMOS, "cut the slab before or after background removal")
+    coverage_center: float | None = _option(
+        None,
+        _COSMOS,
+        "the slab's scanner z (default: the pallidum's)",
+        number(-5000, 5000),
+        "MM",
+        ("--coverage-centre",),
+    )
+    truncation_order: str = _choice(
+        ("truncate-first", "background-first"), _COSMOS, "cut the slab before or after background removal"
+    )
 
     reference: str = _option("brain", _REGIONS, "what reads zero: brain, csf, none or a region's name", str, "NAME")
-    atlas: tuple[str | Path, ...] = _option(("CIT168", "AAL"), _REGIONS, "CIT168, AAL, AAL3, none, or your own NIfTI in MNI space", atlas_choice, "ATLAS")
+    atlas: tuple[str | Path, ...] = _option(
+        ("CIT168", "AAL"),
+        _REGIONS,
+        "CIT168, AAL, AAL3, none, or your own NIfTI in MNI space",
+        atlas_choice,
+        "ATLAS",
+    )
     region_erosion: float = _option(0.0, _REGIONS, "shrink regions against partial volume", number(0, 20), "MM")
-    min_region_coverage: float = _option(0.5, _REGIONS, "regions covered less than this are n/a", number(0.01, 1), "SHARE")
-    output_spaces: tuple[str, ...] = _option((), _REGIONS, "also write maps in MNI152NLin2009cAsym[:res-2]", _space, "SPACE")
+    min_region_coverage: float = _option(
+        0.5, _REGIONS, "regions covered less than this are n/a", number(0.01, 1), "SHARE"
+    )
+    output_spaces: tuple[str, ...] = _option(
+        (), _REGIONS, "also write maps in MNI152NLin2009cAsym[:res-2]", _space, "SPACE"
+    )
     no_report: bool = _option(False, _REGIONS, "write no HTML report", None)
 
     group_column: str | None = _option(None, _GROUP, "the column of participants.tsv to test", str, "COLUMN")
     covariates: tuple[str, ...] = _option((), _GROUP, "columns to adjust for", str, "COLUMN")
     categorical: tuple[str, ...] = _option((), _GROUP, "columns whose numbers are codes, not amounts", str, "COLUMN")
-    reference_group: str | None = _option(None, _GROUP, "the group that is subtracted (default: the controls)", str, "LEVEL")
-    exclude: tuple[str, ...] = _option((), _GROUP, "subjects or scans to leave out, or a file that lists them", str, "LABEL")
+    reference_group: str | None = _option(
+        None, _GROUP, "the group that is subtracted (default: the controls)", str, "LEVEL"
+    )
+    exclude: tuple[str, ...] = _option(
+        (), _GROUP, "subjects or scans to leave out, or a file that lists them", str, "LABEL"
+    )
 
     random_seed: int = _option(0, _RUN, "seed of the registration", number(0, 2**32, int), "N")
-    work_dir: Path | None = _option(None, _RUN, "keep intermediate files here (default: temporary)", Path, "DIR", ("-w",), False)
-    nprocs: int | None = _option(None, _RUN, "cores in all (default: the job's)", number(1, 4096, int), "N", ("--n_cpus", "--n-cpus", "--nthreads"), False)
+    work_dir: Path | None = _option(
+        None, _RUN, "keep intermediate files here (default: temporary)", Path, "DIR", ("-w",), False
+    )
+    nprocs: int | None = _option(
+        None,
+        _RUN,
+        "cores in all (default: the job's)",
+        number(1, 4096, int),
+        "N",
+        ("--n_cpus", "--n-cpus", "--nthreads"),
+        False,
+    )
     omp_nthreads: int | None = _option(None, _RUN, "cores for one step", number(1, 4096, int), "N", (), False)
-    mem: int | None = _option(None, _RUN, "memory in all (default: the job's)", _megabytes, "MB", ("--mem_mb", "--mem-mb"), False)
-    device: str = _option("auto", _RUN, "where networks run: auto, cpu, cuda, cuda:N or mps", device, "DEVICE", (), False)
-    use_plugin: Path | None = _option(None, _RUN, "YAML that names a Nipype plugin and its plugin_args", Path, "FILE", (), False)
-    stage: str = _option("all", _RUN, "stop before or after inference: prepare, infer or all", one_of(("prepare", "infer", "all")), "STAGE", (), False)
+    mem: int | None = _option(
+        None, _RUN, "memory in all (default: the job's)", _megabytes, "MB", ("--mem_mb", "--mem-mb"), False
+    )
+    device: str = _option(
+        "auto", _RUN, "where networks run: auto, cpu, cuda, cuda:N or mps", device, "DEVICE", (), False
+    )
+    use_plugin: Path | None = _option(
+        None, _RUN, "YAML that names a Nipype plugin and its plugin_args", Path, "FILE", (), False
+    )
+    stage: str = _option(
+        "all",
+        _RUN,
+        "stop before or after inference: prepare, infer or all",
+        one_of(("prepare", "infer", "all")),
+        "STAGE",
+        (),
+        False,
+    )
     dry_run: bool = _option(False, _RUN, "check the input, print the table of scans, and stop", None, in_recipe=False)
 
     def __post_init__(self) -> None:
@@ -223,7 +304,9 @@ def read_recipe(path: Path) -> dict[str, Any]:
         raise UsageError(f"{path} has a recipe_version other than {RECIPE_VERSION}: upgrade qsmprep to use it.")
     for key in set(values) - set(OPTIONS):
         guess = difflib.get_close_matches(key, OPTIONS, 1)
-        raise UsageError(f"{path} has the unknown key {key!r}: {f'did you mean {guess[0]}?' if guess else 'see qsmprep --help.'}")
+        raise UsageError(
+            f"{path} has the unknown key {key!r}: {f'did you mean {guess[0]}?' if guess else 'see qsmprep --help.'}"
+        )
     return {key: converted(key, value, f"{key} in {path}", path.parent) for key, value in values.items()}
 
 
@@ -234,7 +317,13 @@ def recipe_text(settings: Settings) -> str:
     from qsmprep import __version__
 
     def plain(value: Any) -> Any:
-        return [plain(item) for item in value] if isinstance(value, tuple) else str(value) if isinstance(value, Path) else value
+        return (
+            [plain(item) for item in value]
+            if isinstance(value, tuple)
+            else str(value)
+            if isinstance(value, Path)
+            else value
+        )
 
     values = {name: getattr(settings, name) for name, option in OPTIONS.items() if option.in_recipe}
     recipe = {name: plain(value) for name, value in values.items() if value not in (None, ())}

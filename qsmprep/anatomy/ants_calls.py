@@ -48,7 +48,10 @@ def deform(
 ) -> tuple[Warp, Warp]:
     """SyN (Avants et al. 2008): from fixed to moving positions, and back."""
     with _session(seed) as (ants, prefix):
-        first, *others = [(c.metric, _image(ants, c.fixed, affine), _image(ants, c.moving, affine), c.weight, c.setting) for c in channels]
+        first, *others = [
+            (c.metric, _image(ants, c.fixed, affine), _image(ants, c.moving, affine), c.weight, c.setting)
+            for c in channels
+        ]
         ants.registration(
             first[1],
             first[2],

@@ -8,9 +8,9 @@ from scipy import ndimage
 
 from qsmprep.anatomy.atlases import Atlas, built_in_atlas
 from qsmprep.anatomy.registration import FAILED_SCORE, Registration, register_to_template
-from qsmprep.masking.intensity import is_human_sized
 from qsmprep.anatomy.volume import Volume
 from qsmprep.anatomy.warp import linear_map, pull
+from qsmprep.masking.intensity import is_human_sized
 from qsmprep.physics.grid import Array, Grid
 
 LEAST_COVERAGE = 0.5
@@ -65,7 +65,9 @@ def regional_values(
     boxes = ndimage.find_objects(native.labels, max(native.regions))
     rows = []
     for index, name in native.regions.items():
-        row: dict[str, object] = dict.fromkeys(("index", "name", "mean", "median", "sd", "volume_mm3", "coverage", "r2star", "voxels"))
+        row: dict[str, object] = dict.fromkeys(
+            ("index", "name", "mean", "median", "sd", "volume_mm3", "coverage", "r2star", "voxels")
+        )
         row.update(index=index, name=name, coverage=0.0, voxels=0)
         rows.append(row)
         if (box := boxes[index - 1]) is None:
@@ -78,7 +80,11 @@ def regional_values(
             row["volume_mm3"] = float(region.sum()) * grid.voxel_volume / in_view
         if coverage >= least_coverage and measured.any():
             values = chi[box][measured].astype(float)
-            row.update(mean=values.mean(), median=np.median(values), sd=values.std(ddof=1) if values.size > 1 else None)
+            row.update(
+                mean=values.mean(),
+                median=np.median(values),
+                sd=values.std(ddof=1) if values.size > 1 else None,
+            )
             row["r2star"] = None if r2star is None else float(r2star[box][measured].mean())
     return rows
 

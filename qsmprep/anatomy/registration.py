@@ -4,11 +4,13 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
+from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from qsmprep.anatomy.ants_calls import Channel, deform
+from qsmprep.anatomy.atlases import RIGHT_OFFSET
 from qsmprep.anatomy.linear import blurred, field_of_view, fit_linear, grid_rotation, rigid, sample_points
-from qsmprep.anatomy.template import susceptibility_template, template
+from qsmprep.anatomy.template import STRUCTURES, susceptibility_template, template
 from qsmprep.anatomy.volume import Volume, centred_affine, covering_grid
 from qsmprep.anatomy.warp import PointMap, Warp, linear_map, pull
 from qsmprep.masking.intensity import flatten_bias
@@ -20,7 +22,6 @@ FAILED_SCORE, DOUBTFUL_SCORE = 0.3, 0.5
 _TEMPLATE_SIZE = 1.08
 _DEEP_CENTRE_MM, _DEEP_EXTENT_MM = np.array([0.0, -5.0, 2.0]), np.array([92, 88, 72])
 _STORED_SPACING_MM = 2.0
-P=dict(wi=(20,10),ws=4.0,di=(25,15),ds=3.0,dsp=1.5,r=3,wsp=3.0,sm=0.0,m='CC')
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,11 @@ def fit_affine(chi: Volume, mask: Array) -> Array:
     contrast, outline = _iron_contrast(chi, mask), chi.like(mask)
     heights = (0,) if seen.all() else range(-36, 40, 8)
     starts = [
-        rigid(_TEMPLATE_SIZE * Rotation.from_rotvec([pitch, 0, 0]).as_matrix() @ turn, outline.centroid(), brain.centroid() + (0, 0, z))
+        rigid(
+            _TEMPLATE_SIZE * Rotation.from_rotvec([pitch, 0, 0]).as_matrix() @ turn,
+            outline.centroid(),
+            brain.centroid() + (0, 0, z),
+        )
         for turn in (np.eye(3), grid_rotation(chi.affine).T)
         for pitch in np.radians([-36, -18, 0, 18, 36])
         for z in heights
@@ -91,6 +96,22 @@ def _stage(
     ]
 
 
+def _own_template(contrast: Volume, measured: Volume, to_native: PointMap) -> Volume:
+    """The template with this person's iron in each nucleus.
+
+    With typical values, a nucleus that holds more iron would be taken for a larger one.
+    """
+    typical, structures = _template_contrast(), template().structures % RIGHT_OFFSET
+    voxels = np.nonzero(structures)
+    native = to_native(linear_map(typical.affine)(np.array(voxels, np.float32)))
+    own, visible = contrast.sample(native), measured.sample(native) > 0.5
+    change = np.zeros(RIGHT_OFFSET, np.float32)
+    for index in STRUCTURES:
+        if (inside := visible & (structures[voxels] == index)).sum() > 100:
+            change[index] = np.percentile(own[inside], 65) - np.percentile(typical.data[voxels][inside], 65)
+    return typical.like(typical.data + ndimage.gaussian_filter(change[structures], 0.7, truncate=2.5))
+
+
 def _correlation(a: Array, b: Array) -> float:
     inside = (a != 0) & (b != 0)
     return float(np.corrcoef(a[inside], b[inside])[0, 1]) if inside.sum() > 100 else 0.0
@@ -103,30 +124,35 @@ def register_to_template(
     maps, matrix = template(), fit_affine(chi, mask)
     affine_to_native, affine_to_template = linear_map(np.linalg.inv(matrix)), linear_map(matrix)
     seen = chi.like(field_of_view(mask).astype(np.float32))
-    iron = (_template_contrast(), _iron_contrast(chi, mask))
+    contrast = _iron_contrast(chi, mask)
+    measured = chi.like(mask.astype(np.float32))
+    iron = (_own_template(contrast, measured, affine_to_native), contrast)
     coarseness = max(1.0, min(chi.grid.voxel_size) / 1.5)
 
     # A pedestal under the brain makes its outline count.
     outlined = [v.like((v.data + 1) * inside) for v, inside in zip(iron, (maps.brain, mask), strict=True)]
-    pairs = [(outlined[0], outlined[1], "CC", 2)]
+    pairs = [(outlined[0], outlined[1], "demons", 0)]
     if (anatomy := t1w or magnitude) is not None:
         inside = chi.like(dilate(mask)).resampled(anatomy.data.shape, anatomy.affine).data
         flat = anatomy.like(flatten_bias(anatomy.data, anatomy.grid) * inside)
-        pairs.append((maps.t1, flat, *(("CC", 2) if t1w else ("mattes", 32))))
-    shape, affine = covering_grid(maps.t1, P['wsp'] * coarseness**0.5, margin_mm=9)
-    wide, wide_back = deform(_stage(pairs, seen, affine_to_native, shape, affine), affine, P['wi'], P['ws'], seed)
+        pairs.append((maps.t1, flat, "mattes", 32))
+    shape, affine = covering_grid(maps.t1, 3.0 * coarseness**0.5, margin_mm=9)
+    wide, wide_back = deform(_stage(pairs, seen, affine_to_native, shape, affine), affine, (20, 4), 4.0, seed)
 
-    spacing = P['dsp'] * coarseness**0.7
+    spacing = 1.5 * coarseness**0.7
     box = Grid(tuple(np.round(_DEEP_EXTENT_MM / spacing)), (spacing,) * 3)
     box_affine = centred_affine(box, _DEEP_CENTRE_MM)
-    pairs = [(*iron, P['m'], P['r']), *(pairs[1:] if t1w else [])]
+    pairs = [
+        (_own_template(contrast, measured, lambda p: affine_to_native(wide(p))), contrast, "CC", 2),
+        *(pairs[1:] if t1w else []),
+    ]
     channels = _stage(pairs, seen, lambda p: affine_to_native(wide(p)), box.shape, box_affine)
-    deep, deep_back = deform(channels, box_affine, P['di'], P['ds'], seed)
+    deep, deep_back = deform(channels, box_affine, (15, 6), 2.0, seed)
 
     shape, affine = covering_grid(maps.t1, _STORED_SPACING_MM, margin_mm=10)
     to_native = Warp.tabulate(lambda p: affine_to_native(wide(deep(p))), shape, affine)
     whole_brain = Volume(maps.brain, np.linalg.inv(matrix) @ maps.t1.affine)
     shape, affine = covering_grid(whole_brain, _STORED_SPACING_MM, margin_mm=10)
     to_template = Warp.tabulate(lambda p: deep_back(wide_back(affine_to_template(p))), shape, affine)
-    final = _stage(pairs[:1], seen, to_native, box.shape, box_affine)[0]
+    final = _stage([(_template_contrast(), contrast, "", 0)], seen, to_native, box.shape, box_affine)[0]
     return Registration(to_template, to_native, _correlation(final.fixed, final.moving))

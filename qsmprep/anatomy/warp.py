@@ -32,7 +32,9 @@ class Warp:
         return cls(function(points) - points, affine)
 
     def __call__(self, points: Array) -> Array:
-        return points + np.stack([Volume(part, self.affine).sample(points, mode="nearest") for part in self.displacement])
+        return points + np.stack(
+            [Volume(part, self.affine).sample(points, mode="nearest") for part in self.displacement]
+        )
 
 
 def pull(
@@ -49,7 +51,9 @@ def pull(
     return results
 
 
-def pull_masked(volume: Volume, mask: Array, through: PointMap, shape: tuple[int, ...], affine: Array) -> tuple[Array, Array]:
+def pull_masked(
+    volume: Volume, mask: Array, through: PointMap, shape: tuple[int, ...], affine: Array
+) -> tuple[Array, Array]:
     """A map that is zero outside its mask, moved without those zeros bleeding into its edge."""
     values, share = pull([volume, volume.like(mask.astype(np.float32))], through, shape, affine)
     inside = share > 0.5

@@ -10,13 +10,22 @@ def build_parser() -> Parser:
     parser = Parser(
         prog="qsmprep",
         usage="qsmprep BIDS_DIR OUT_DIR {participant,group} [options]",
-        description="Susceptibility maps, regional values and group statistics from BIDS gradient-echo scans. Of several choices, the first is the default.",
+        description=(
+            "Susceptibility maps, regional values and group statistics from BIDS "
+            "gradient-echo scans. Of several choices, the first is the default."
+        ),
     )
     parser.add_argument("bids_dir", type=absolute, metavar="BIDS_DIR", help="the raw data set, which is only read")
     parser.add_argument("out_dir", type=absolute, metavar="OUT_DIR", help="where derivatives and reports go")
     parser.add_argument("level", choices=("participant", "group"), help="maps for each scan, or statistics across them")
     parser.add_argument("--version", action="version", version=f"qsmprep {__version__}")
-    parser.add_argument("--config-file", "--config_file", type=absolute, metavar="TOML", help="a recipe of options; flags override it")
+    parser.add_argument(
+        "--config-file",
+        "--config_file",
+        type=absolute,
+        metavar="TOML",
+        help="a recipe of options; flags override it",
+    )
     add_settings(parser)
     return parser
 

@@ -57,7 +57,11 @@ def add_settings(parser: argparse.ArgumentParser, names: Iterable[str] = OPTIONS
             add(opposite, action="store_false", help=argparse.SUPPRESS)
             add = partial(add, action="store_true")
         else:
-            add = partial(add, metavar=option.metavar, **({"nargs": "+", "action": "extend"} if takes_many(name) else {}))
+            add = partial(
+                add,
+                metavar=option.metavar,
+                **({"nargs": "+", "action": "extend"} if takes_many(name) else {}),
+            )
         short = [alias for alias in option.aliases if not alias.startswith("--")]
         add(*short, flag, help=option.help)
         if other_spellings := {f"--{name}", *option.aliases} - {flag, *short}:
@@ -68,7 +72,9 @@ def settings_from(arguments: argparse.Namespace) -> Settings:
     """Flags over the recipe over the defaults."""
     given = vars(arguments)
     values = read_recipe(given["config_file"]) if given.get("config_file") else {}
-    values.update({name: converted(name, given[flag], flag, Path()) for name in OPTIONS if (flag := _flag(name)) in given})
+    values.update(
+        {name: converted(name, given[flag], flag, Path()) for name in OPTIONS if (flag := _flag(name)) in given}
+    )
     return Settings(**values)
 
 
@@ -97,7 +103,9 @@ def guarded(command: Callable[[], int]) -> int:
         return _INTERRUPTED
 
 
-def add_command(commands: Any, name: str, function: Callable[[argparse.Namespace], int | None], *settings: str) -> Parser:
+def add_command(
+    commands: Any, name: str, function: Callable[[argparse.Namespace], int | None], *settings: str
+) -> Parser:
     """A tool that is described by its function's docstring, and takes some of the main command's options."""
     parser: Parser = commands.add_parser(name, help=function.__doc__, description=function.__doc__)
     parser.set_defaults(command=function)

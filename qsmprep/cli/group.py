@@ -34,7 +34,12 @@ def run_group(bids_dir: Path, out_dir: Path, settings: Settings) -> int:
             log.warning("Left out %s: %s.", name, reason)
         for comparison in findings.comparisons:
             tested = sorted((row for row in comparison.results if "p" in row), key=lambda row: row["p"])
-            log.info("%s, %s: %d scans, the smallest p first", comparison.atlas, comparison.method, len(comparison.scans))
+            log.info(
+                "%s, %s: %d scans, the smallest p first",
+                comparison.atlas,
+                comparison.method,
+                len(comparison.scans),
+            )
             log.info(aligned([_SHOWN, *([row[key] for key in _SHOWN] for row in tested[:_MOST_SHOWN])]))
         result = None
         if not settings.dry_run:

@@ -23,7 +23,11 @@ class _Printer(logging.Handler):
     """Looks the stream up each time, because a progress bar replaces it."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        print(record.getMessage(), file=sys.stderr if record.levelno >= logging.ERROR else sys.stdout, flush=True)
+        print(
+            record.getMessage(),
+            file=sys.stderr if record.levelno >= logging.ERROR else sys.stdout,
+            flush=True,
+        )
 
 
 class _LogFile(logging.FileHandler):
@@ -56,11 +60,18 @@ def logged_run(out_dir: Path | None, settings: Settings) -> Iterator[None]:
 
 
 def progress_bar() -> Progress:
-    return Progress(console=Console(markup=False), transient=True, disable=not sys.stdout.isatty(), refresh_per_second=2)
+    return Progress(
+        console=Console(markup=False), transient=True, disable=not sys.stdout.isatty(), refresh_per_second=2
+    )
 
 
 def aligned(rows: Iterable[Sequence[object]]) -> str:
     """A plain table that never wraps or shortens a file name."""
-    cells = [[f"{cell:.4g}" if isinstance(cell, float) else "n/a" if cell is None else str(cell) for cell in row] for row in rows]
+    cells = [
+        [f"{cell:.4g}" if isinstance(cell, float) else "n/a" if cell is None else str(cell) for cell in row]
+        for row in rows
+    ]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return "\n".join("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in cells)
+    return "\n".join(
+        "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in cells
+    )

@@ -45,7 +45,11 @@ def compare(arguments: Namespace) -> None:
         labels = load_volume(arguments.labels, geometry, name)[0].data
     else:
         labels = deep_nuclei(truth.like(rough_map(problem)), problem.mask)
-    rows, warnings, pictures = [], [], {"reference": comparison_picture(truth.data, None, scored, problem.grid)}
+    rows, warnings, pictures = (
+        [],
+        [],
+        {"reference": comparison_picture(truth.data, None, scored, problem.grid)},
+    )
     for method in methods:
         print(f"Running {method}", flush=True)
         started = time.perf_counter()
@@ -77,11 +81,20 @@ def coverage(arguments: Namespace) -> int:
     check_writable_place(out_dir, arguments.bids_dir, "output folder")
     whole = replace(settings, inversion=("tkd",), weights=(), atlas=("CIT168",), no_report=True)
     failed = run_participant(arguments.bids_dir, out_dir / "whole-brain", whole)
-    sweep = Sweep(arguments.thicknesses, arguments.orders, arguments.backgrounds, settings.inversion or (DEFAULT_INVERSION,))
+    sweep = Sweep(
+        arguments.thicknesses,
+        arguments.orders,
+        arguments.backgrounds,
+        settings.inversion or (DEFAULT_INVERSION,),
+    )
     rows = []
     for row in sweep_scans(arguments.bids_dir, out_dir / "whole-brain", whole, sweep, settings.weights):
         rows.append(row)
-        print(f"{row['scan']}: {row['method']}, {row['coverage_mm']:g} mm, {row['order']}, {row['region']}: {row['error_percent']:+.1f}%", flush=True)
+        print(
+            f"{row['scan']}: {row['method']}, {row['coverage_mm']:g} mm, "
+            f"{row['order']}, {row['region']}: {row['error_percent']:+.1f}%",
+            flush=True,
+        )
     write_table(out_dir / "coverage.tsv", rows)
     write_bytes(out_dir / "coverage.png", coverage_plot(rows))
     print(f"Results: {out_dir / 'coverage.tsv'} and coverage.png")
@@ -93,14 +106,55 @@ def add_commands(commands: Any) -> None:
     add_field_arguments(parser)
     parser.add_argument("--truth", type=absolute, required=True, help="the reference map in ppm")
     parser.add_argument("--score-mask", type=absolute, help="where the reference holds (default: the mask)")
-    parser.add_argument("--labels", type=absolute, help="regions for the regional slope (default: CIT168, by registration)")
+    parser.add_argument(
+        "--labels", type=absolute, help="regions for the regional slope (default: CIT168, by registration)"
+    )
     parser.add_argument("-o", "--output", type=absolute, required=True, metavar="OUT_DIR")
     parser.epilog = "Without --inversion, every method is run."
 
-    shared = ("participant_label", "session_label", "bids_filter_file", "skip_bids_validation", "derivatives", "phase_sign", "phase_units", "phase_range", "echo_times", "field_strength")
-    parser = add_command(commands, "coverage", coverage, *shared, "mask_method", "unwrap", "inversion", "weights", "device", "nprocs")
+    shared = (
+        "participant_label",
+        "session_label",
+        "bids_filter_file",
+        "skip_bids_validation",
+        "derivatives",
+        "phase_sign",
+        "phase_units",
+        "phase_range",
+        "echo_times",
+        "field_strength",
+    )
+    parser = add_command(
+        commands,
+        "coverage",
+        coverage,
+        *shared,
+        "mask_method",
+        "unwrap",
+        "inversion",
+        "weights",
+        "device",
+        "nprocs",
+    )
     parser.add_argument("bids_dir", type=absolute, metavar="BIDS_DIR", help="whole-brain scans, real or simulated")
     parser.add_argument("out_dir", type=absolute, metavar="OUT_DIR")
-    parser.add_argument("--coverage", dest="thicknesses", type=between(10, 500), nargs="+", default=list(range(32, 129, 16)), metavar="MM", help="default: 32 to 128 in steps of 16")
-    parser.add_argument("--truncation-order", dest="orders", choices=_ORDERS, nargs="+", default=_ORDERS, help="default: both")
-    parser.add_argument("--background", dest="backgrounds", choices=BACKGROUND, nargs="+", default=["vsharp"], help="default: vsharp")
+    parser.add_argument(
+        "--coverage",
+        dest="thicknesses",
+        type=between(10, 500),
+        nargs="+",
+        default=list(range(32, 129, 16)),
+        metavar="MM",
+        help="default: 32 to 128 in steps of 16",
+    )
+    parser.add_argument(
+        "--truncation-order", dest="orders", choices=_ORDERS, nargs="+", default=_ORDERS, help="default: both"
+    )
+    parser.add_argument(
+        "--background",
+        dest="backgrounds",
+        choices=BACKGROUND,
+        nargs="+",
+        default=["vsharp"],
+        help="default: vsharp",
+    )

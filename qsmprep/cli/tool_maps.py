@@ -18,7 +18,9 @@ def _check_output(arguments: Namespace) -> str:
 
     output = arguments.output
     check_image_name(output)
-    if output.resolve() in {value.resolve() for name, value in vars(arguments).items() if name != "output" and isinstance(value, Path)}:
+    if output.resolve() in {
+        value.resolve() for name, value in vars(arguments).items() if name != "output" and isinstance(value, Path)
+    }:
         raise UsageError(f"{output} is one of the inputs: choose another name.")
     return str(output).removesuffix(".gz").removesuffix(".nii")
 
@@ -36,7 +38,13 @@ def invert(arguments: Namespace) -> None:
     problem, geometry = load_problem(arguments.field, arguments.mask, arguments.magnitude, arguments.noise)
     result = solve(problem, method, weights, settings_from(arguments).device)
     save_image(arguments.output, geometry.image(result.chi))
-    facts = {"Units": "ppm", "Inversion": method, "Reference": "brain", "FieldResidual": result.field_residual, "Warnings": result.warnings}
+    facts = {
+        "Units": "ppm",
+        "Inversion": method,
+        "Reference": "brain",
+        "FieldResidual": result.field_residual,
+        "Warnings": result.warnings,
+    }
     write_json(Path(f"{stem}.json"), facts)
     for warning in result.warnings:
         print(f"Warning: {warning}", file=sys.stderr)
@@ -50,7 +58,12 @@ def score(arguments: Namespace) -> None:
 
     chi, geometry = load_volume(arguments.chi)
     truth = load_volume(arguments.truth, geometry, arguments.chi.name)[0]
-    print(json.dumps(scores.score(chi.data, truth.data, load_mask(arguments.mask, geometry, arguments.chi.name)), indent=2))
+    print(
+        json.dumps(
+            scores.score(chi.data, truth.data, load_mask(arguments.mask, geometry, arguments.chi.name)),
+            indent=2,
+        )
+    )
 
 
 def label(arguments: Namespace) -> None:
@@ -72,10 +85,15 @@ def label(arguments: Namespace) -> None:
     magnitude = load_volume(arguments.magnitude, geometry, arguments.chi.name)[0] if arguments.magnitude else None
     registration = register_to_template(chi, mask, magnitude, seed=settings.random_seed)
     if registration.score < FAILED_SCORE:
-        raise DataError(f"{arguments.chi} could not be registered (score {registration.score:.2f}): check its orientation, and that iron is bright.")
+        raise DataError(
+            f"{arguments.chi} could not be registered (score {registration.score:.2f}): "
+            "check its orientation, and that iron is bright."
+        )
     (native,) = to_native([atlas], registration, chi)
     save_labels(arguments.output, native, geometry)
-    rows = regional_values(native, chi.data, mask, chi.grid, None, settings.region_erosion, settings.min_region_coverage)
+    rows = regional_values(
+        native, chi.data, mask, chi.grid, None, settings.region_erosion, settings.min_region_coverage
+    )
     write_table(Path(f"{stem.removesuffix('_dseg')}_stats.tsv"), rows)
     advice = ", which is low: check the outlines" * (registration.score < DOUBTFUL_SCORE)
     print(f"Wrote {arguments.output} (registration score {registration.score:.2f}{advice})")
@@ -91,7 +109,13 @@ def add_field_arguments(parser: ArgumentParser) -> None:
 def add_commands(commands: Any) -> None:
     parser = add_command(commands, "invert", invert, "device", "nprocs")
     add_field_arguments(parser)
-    parser.add_argument("--inversion", dest="method", choices=INVERSION, metavar="NAME", help=f"{', '.join(INVERSION)} (default: {DEFAULT_INVERSION})")
+    parser.add_argument(
+        "--inversion",
+        dest="method",
+        choices=INVERSION,
+        metavar="NAME",
+        help=f"{', '.join(INVERSION)} (default: {DEFAULT_INVERSION})",
+    )
     parser.add_argument("--weights", type=absolute, metavar="FILE", help="a trained file in place of the shipped one")
     parser.add_argument("-o", "--output", type=absolute, required=True, metavar="CHI.nii.gz")
 
@@ -104,5 +128,11 @@ def add_commands(commands: Any) -> None:
     parser.add_argument("chi", type=absolute, metavar="CHI")
     parser.add_argument("--mask", type=absolute, required=True)
     parser.add_argument("--magnitude", type=absolute, help="helps the registration")
-    parser.add_argument("--atlas", type=argument(atlas_choice), default="CIT168", metavar="ATLAS", help="CIT168 (default), AAL, AAL3 or your own file")
+    parser.add_argument(
+        "--atlas",
+        type=argument(atlas_choice),
+        default="CIT168",
+        metavar="ATLAS",
+        help="CIT168 (default), AAL, AAL3 or your own file",
+    )
     parser.add_argument("-o", "--output", type=absolute, required=True, metavar="X_dseg.nii.gz")

@@ -80,9 +80,16 @@ def demo(arguments: Namespace) -> int:
     """Simulate a small study of addicts and controls with a planted effect, and run both levels on it."""
     from qsmprep.dataset.simulated import StudyDesign
 
-    bids_dir, out_dir, cpus = arguments.out_dir / "bids", arguments.out_dir / "qsmprep", settings_from(arguments).nprocs
+    bids_dir, out_dir, cpus = (
+        arguments.out_dir / "bids",
+        arguments.out_dir / "qsmprep",
+        settings_from(arguments).nprocs,
+    )
     design = StudyDesign(subjects=arguments.subjects, effects={"putamen": 0.03, "caudate": -0.02})
-    print("The addicts' putamen is 0.03 ppm higher than the controls', and their caudate 0.02 ppm lower.", flush=True)
+    print(
+        "The addicts' putamen is 0.03 ppm higher than the controls', and their caudate 0.02 ppm lower.",
+        flush=True,
+    )
     _write(bids_dir, design, cpus)
     folders = [str(bids_dir), str(out_dir)]
     failed = app.run([*folders, "participant", *(["--nprocs", str(cpus)] if cpus else [])])
@@ -92,27 +99,81 @@ def demo(arguments: Namespace) -> int:
 def add_commands(commands: Any) -> None:
     parser = add_command(commands, "demo", demo, "nprocs")
     parser.add_argument("out_dir", type=absolute, metavar="OUT_DIR")
-    parser.add_argument("--subjects", type=between(4, 1000, int), default=10, help="in both groups together (default: 10)")
+    parser.add_argument(
+        "--subjects", type=between(4, 1000, int), default=10, help="in both groups together (default: 10)"
+    )
 
     parser = add_command(commands, "simulate", simulate, "nprocs")
     add = parser.add_argument
     add("bids_dir", type=absolute, metavar="BIDS_DIR")
-    add("--subjects", type=between(1, 100_000, int), default=1, help="they alternate between the groups (default: 1)")
+    add(
+        "--subjects",
+        type=between(1, 100_000, int),
+        default=1,
+        help="they alternate between the groups (default: 1)",
+    )
     add("--groups", nargs="+", default=["control", "addict"], metavar="NAME", help="default: control addict")
-    add("--effect", type=argument(_effect), nargs="+", action="extend", default=[], metavar="REGION=PPM", help="added in the last group")
-    add("--voxel-size", type=between(0.1, 8), nargs="+", default=[2.0], metavar="MM", help="one value or three (default: 2)")
-    add("--fov", type=between(32, 500), nargs=3, default=[176.0, 208.0, 176.0], metavar="MM", help="default: 176 208 176")
+    add(
+        "--effect",
+        type=argument(_effect),
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="REGION=PPM",
+        help="added in the last group",
+    )
+    add(
+        "--voxel-size",
+        type=between(0.1, 8),
+        nargs="+",
+        default=[2.0],
+        metavar="MM",
+        help="one value or three (default: 2)",
+    )
+    add(
+        "--fov",
+        type=between(32, 500),
+        nargs=3,
+        default=[176.0, 208.0, 176.0],
+        metavar="MM",
+        help="default: 176 208 176",
+    )
     add("--field-strength", type=between(0.1, 21), default=3.0, metavar="TESLA", help="default: 3")
-    add("--echo-times", type=between(1e-5, 0.999), nargs="+", metavar="SECONDS", help="default: five, from 4 to 28 ms at 3 T")
+    add(
+        "--echo-times",
+        type=between(1e-5, 0.999),
+        nargs="+",
+        metavar="SECONDS",
+        help="default: five, from 4 to 28 ms at 3 T",
+    )
     add("--snr", type=between(1, math.inf), default=50.0, help="of the first echo (default: 50)")
     add("--coils", type=between(1, 128, int), default=1, help="uncombined receive coils")
     add("--bipolar", action="store_true", help="a phase ramp between odd and even echoes")
     add("--tilt", type=between(-90, 90), default=0.0, metavar="DEGREES", help="of the head against B0")
-    add("--storage", choices=("axial", "sagittal", "coronal"), default="axial", help="the order of the array's axes")
+    add(
+        "--storage",
+        choices=("axial", "sagittal", "coronal"),
+        default="axial",
+        help="the order of the array's axes",
+    )
     add("--orientations", type=between(1, 32, int), default=1, help="runs with the head turned, for COSMOS")
-    add("--rotation", type=between(0, 60), default=20.0, metavar="DEGREES", help="of those turns (default: 20)")
+    add(
+        "--rotation",
+        type=between(0, 60),
+        default=20.0,
+        metavar="DEGREES",
+        help="of those turns (default: 20)",
+    )
     add("--fixed-slab", action="store_true", help="the slab stays put while the head turns")
     add("--slab", type=between(8, 500), metavar="MM", help="keep only an axial slab around the pallidum")
-    add("--lesion", type=between(-200, 200), nargs=5, action="append", default=[], metavar=("X", "Y", "Z", "RADIUS", "PPM"), help="a sphere, placed in mm")
+    add(
+        "--lesion",
+        type=between(-200, 200),
+        nargs=5,
+        action="append",
+        default=[],
+        metavar=("X", "Y", "Z", "RADIUS", "PPM"),
+        help="a sphere, placed in mm",
+    )
     add("--t1w", action="store_true", help="also write a T1-weighted image")
     add("--seed", "--random-seed", type=between(0, 2**32, int), default=0)

@@ -29,7 +29,19 @@ def slurm(arguments: Namespace) -> None:
     for task in found.tasks:
         if task.error:
             print(f"{task.name} will fail: {task.error}", file=sys.stderr)
-    given = {name: getattr(arguments, name) for name in ("minutes", "partition", "gpu_partition", "gres", "account", "most_at_once", "container", "runtime")}
+    given = {
+        name: getattr(arguments, name)
+        for name in (
+            "minutes",
+            "partition",
+            "gpu_partition",
+            "gres",
+            "account",
+            "most_at_once",
+            "container",
+            "runtime",
+        )
+    }
     cluster = Cluster(settings.nprocs or _DEFAULT_CPUS, settings.mem, extra=tuple(arguments.sbatch), **given)
     folder = out_dir / "logs" / f"slurm_{time.strftime('%Y%m%d-%H%M%S')}_{uuid.uuid4().hex[:8]}"
     submission = Submission(study, found, cluster, folder, arguments.only_failed)
@@ -51,7 +63,13 @@ def add_commands(commands: Any) -> None:
     add("--config-file", type=absolute, metavar="TOML", help="a recipe of options; flags override it")
     add("--submit", action="store_true", help="send the jobs now")
     add("--only-failed", action="store_true", help="leave out subjects that have finished with these options")
-    add("--time", dest="minutes", type=between(1, 10**6, int), metavar="MINUTES", help="for each subject (default: estimated)")
+    add(
+        "--time",
+        dest="minutes",
+        type=between(1, 10**6, int),
+        metavar="MINUTES",
+        help="for each subject (default: estimated)",
+    )
     add("--partition")
     add("--gpu-partition", help="run only the networks there, between two CPU stages")
     add("--gres", default="gpu:1", help="what the GPU stage asks for (default: gpu:1)")
@@ -59,4 +77,10 @@ def add_commands(commands: Any) -> None:
     add("--most-at-once", type=between(1, 10**6, int), metavar="N", help="limit on subjects running together")
     add("--container", type=absolute, metavar="IMAGE.sif", help="run in this image, not in this installation")
     add("--runtime", choices=("apptainer", "singularity"), default="apptainer")
-    add("--sbatch", action="append", default=[], metavar="OPTION", help="passed to sbatch, as in --sbatch=--qos=long")
+    add(
+        "--sbatch",
+        action="append",
+        default=[],
+        metavar="OPTION",
+        help="passed to sbatch, as in --sbatch=--qos=long",
+    )

@@ -55,7 +55,10 @@ def train(arguments: Namespace) -> None:
         start = shipped_weights(_recipe(arguments, None).network)
     if start and start.resolve() == output.resolve():
         raise UsageError(f"{output} is the file being fine-tuned: choose another name.")
-    recipe, device = _recipe(arguments, read_header(start).network if start else None), first_device(settings_from(arguments).device)
+    recipe, device = (
+        _recipe(arguments, read_header(start).network if start else None),
+        first_device(settings_from(arguments).device),
+    )
 
     from qsmprep.training import run
     from qsmprep.training.pairs import find_pairs
@@ -76,16 +79,53 @@ def train(arguments: Namespace) -> None:
 
 def add_commands(commands: Any) -> None:
     add = add_command(commands, "train", train, "device", "nprocs").add_argument
-    add("network", nargs="?", choices=NETWORKS, metavar="NETWORK", help=f"{', '.join(NETWORKS)}; its shipped recipe gives the defaults")
+    add(
+        "network",
+        nargs="?",
+        choices=NETWORKS,
+        metavar="NETWORK",
+        help=f"{', '.join(NETWORKS)}; its shipped recipe gives the defaults",
+    )
     add("-o", "--output", type=absolute, required=True, metavar="FILE.safetensors")
     add("--recipe", type=absolute, metavar="TOML", help="a training recipe; flags override it")
-    add("--pairs", type=absolute, metavar="PATH", help="the output of a --cosmos run, or a table of field and chi files")
-    add("--fine-tune", nargs="?", const="shipped", metavar="FILE", help="start from these weights, or from the shipped ones")
-    add("--option", type=argument(_option), nargs="+", action="extend", default=[], metavar="NAME=VALUE", help="architecture options")
+    add(
+        "--pairs",
+        type=absolute,
+        metavar="PATH",
+        help="the output of a --cosmos run, or a table of field and chi files",
+    )
+    add(
+        "--fine-tune",
+        nargs="?",
+        const="shipped",
+        metavar="FILE",
+        help="start from these weights, or from the shipped ones",
+    )
+    add(
+        "--option",
+        type=argument(_option),
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="NAME=VALUE",
+        help="architecture options",
+    )
     add("--paper-size", action="store_true", help="the paper's width and options in place of the recipe's")
-    for name, text in (("steps", "optimiser steps"), ("batch", "patches in a step"), ("patch", "a patch's side in voxels"), ("heads", "simulated heads")):
+    for name, text in (
+        ("steps", "optimiser steps"),
+        ("batch", "patches in a step"),
+        ("patch", "a patch's side in voxels"),
+        ("heads", "simulated heads"),
+    ):
         add(f"--{name}", type=between(1, 10**9, int), metavar="N", help=text)
     add("--learning-rate", type=between(1e-9, 1), metavar="RATE")
     add("--optimizer", choices=("muon", "adam"))
     add("--seed", "--random-seed", type=between(0, 2**32, int), metavar="N")
-    add("-w", "--work-dir", dest="work", type=absolute, metavar="DIR", help="for the checkpoint and simulated examples (default: beside the output)")
+    add(
+        "-w",
+        "--work-dir",
+        dest="work",
+        type=absolute,
+        metavar="DIR",
+        help="for the checkpoint and simulated examples (default: beside the output)",
+    )

@@ -10,7 +10,10 @@ from qsmprep.workflows.resources import available_cpus
 
 
 def build_parser() -> Parser:
-    parser = Parser(prog="qsmprep-tools", description="Simulation, single maps, training, experiments and cluster scripts.")
+    parser = Parser(
+        prog="qsmprep-tools",
+        description="Simulation, single maps, training, experiments and cluster scripts.",
+    )
     parser.add_argument("--version", action="version", version=f"qsmprep {__version__}")
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
     for module in (tool_simulate, tool_maps, tool_train, tool_experiments, tool_slurm):

@@ -72,11 +72,19 @@ def _pairs(files: list[SourceFile], faults: list[str]) -> dict[tuple[str, str], 
         if twin is not file and ("part" in twin.name.entities) == ("part" in file.name.entities):
             faults.append(f"{file.path} and {twin.path.name} are the same echo and part: remove one.")
     # Scanners often add their own combined magnitude to the coils, or a mean one to the echoes.
-    extras = [key for key, found in parts.items() if set(found) == {"mag"} and any(k[i] and not key[i] for k in parts for i in (0, 1))]
+    extras = [
+        key
+        for key, found in parts.items()
+        if set(found) == {"mag"} and any(k[i] and not key[i] for k in parts for i in (0, 1))
+    ]
     pairs = {}
     for key in sorted(set(parts) - set(extras), key=lambda key: (natural_order(key[0]), natural_order(key[1]))):
         found = parts[key]
-        first, second = ("real", "imag") if {"real", "imag"} <= set(found) and not {"mag", "phase"} <= set(found) else ("mag", "phase")
+        first, second = (
+            ("real", "imag")
+            if {"real", "imag"} <= set(found) and not {"mag", "phase"} <= set(found)
+            else ("mag", "phase")
+        )
         if first in found and second in found:
             pairs[key] = found[first], found[second]
         else:
@@ -106,13 +114,21 @@ def _checked_echoes(coils: dict[tuple[str, int], list[Echo]]) -> tuple[tuple[Ech
     ordered = tuple(tuple(sorted(echoes, key=lambda echo: echo.time)) for echoes in coils.values())
     first = ordered[0]
     if len(first) > MOST_ECHOES or len(ordered) > MOST_COILS:
-        raise DataError(f"{first[0].files[1]} is of a scan over the limit of {MOST_ECHOES} echoes and {MOST_COILS} coils: filter some out.")
+        raise DataError(
+            f"{first[0].files[1]} is of a scan over the limit of {MOST_ECHOES} "
+            f"echoes and {MOST_COILS} coils: filter some out."
+        )
     for a, b in pairwise(first):
         if math.isclose(a.time, b.time, rel_tol=1e-4):
-            raise DataError(f"{a.files[1]} and {b.files[1].name} have the same EchoTime, {a.time:g}: correct the sidecars.")
+            raise DataError(
+                f"{a.files[1]} and {b.files[1].name} have the same EchoTime, {a.time:g}: correct the sidecars."
+            )
     for coil in ordered:
         if [round(echo.time, 6) for echo in coil] != [round(echo.time, 6) for echo in first]:
-            raise DataError(f"{coil[0].files[1]} is of a coil with other echoes than {first[0].files[1].name}: add the missing files.")
+            raise DataError(
+                f"{coil[0].files[1]} is of a coil with other echoes than {first[0].files[1].name}: "
+                "add the missing files."
+            )
     return ordered
 
 
@@ -137,12 +153,19 @@ def describe(
             geometry = geometry or Geometry.of(images[0])
             echoes, channels = (*images[0].shape[3:], 1, 1)[:2]
             for file, image in zip(pair, images, strict=True):
-                if not geometry.matches(Geometry.of(image)) or (*image.shape[3:], 1, 1)[:2] != (echoes, channels):
-                    raise DataError(f"{file.path} is not on the same grid as the scan's first magnitude: convert them together.")
+                if not geometry.matches(Geometry.of(image)) or (*image.shape[3:], 1, 1)[:2] != (
+                    echoes,
+                    channels,
+                ):
+                    raise DataError(
+                        f"{file.path} is not on the same grid as the scan's first magnitude: convert them together."
+                    )
             done = len(coils[coil_label, 0])
             times = given_times[done : done + echoes] if given_times else echo_times(own, echoes)
             if len(times) < echoes:
-                raise DataError(f"{pair[1].path} is an echo beyond the {len(given_times)} of --echo-times: give one time for each.")
+                raise DataError(
+                    f"{pair[1].path} is an echo beyond the {len(given_times)} of --echo-times: give one time for each."
+                )
             paths, cartesian = (pair[0].path, pair[1].path), pair[0].part == "real"
             for channel in range(channels):
                 coils[coil_label, channel] += [Echo(t, paths, cartesian, (i, channel)) for i, t in enumerate(times)]
@@ -154,7 +177,10 @@ def describe(
         if not faults:
             ordered = _checked_echoes(coils)
             if len(ordered[0]) < len(given_times):
-                raise DataError(f"{files[0].path} is of a scan with {len(ordered[0])} echoes, fewer than --echo-times: give one time for each.")
+                raise DataError(
+                    f"{files[0].path} is of a scan with {len(ordered[0])} echoes, "
+                    "fewer than --echo-times: give one time for each."
+                )
     except DataError as error:
         faults.append(str(error))
     if geometry is not None and min(geometry.shape) < 2:

@@ -5,10 +5,10 @@ from pathlib import Path
 import numpy as np
 
 from qsmprep.anatomy.atlases import Atlas, built_in_atlas, indices_of, region_names
+from qsmprep.anatomy.regions import NativeLabels
 from qsmprep.dataset.images import Geometry, load_volume, save_image
 from qsmprep.dataset.names import entities_of, label
 from qsmprep.dataset.tables import read_table, write_table
-from qsmprep.anatomy.regions import NativeLabels
 from qsmprep.errors import DataError, UsageError
 from qsmprep.methods import ATLAS_SOURCES
 
@@ -61,7 +61,9 @@ def load_atlas(choice: str | Path) -> Atlas:
         raise DataError(f"{choice} has values that are not whole numbers: give a label image, not probabilities.")
     labels[~np.isin(labels, list(regions))] = 0
     if not labels.any():
-        raise DataError(f"{choice} has none of the indices in {lookup_path(choice).name}: check that they belong together.")
+        raise DataError(
+            f"{choice} has none of the indices in {lookup_path(choice).name}: check that they belong together."
+        )
     return Atlas(atlas_name(choice), volume.like(labels), regions)
 
 
@@ -70,7 +72,9 @@ def reference_atlas(region: str, chosen: tuple[str | Path, ...]) -> str | Path:
     for choice in (*chosen, *ATLAS_SOURCES):
         if indices_of(_regions(choice), region):
             return choice
-    raise UsageError(f"No atlas has a region {region!r}: use --reference brain, csf, none, or a name such as putamen_L.")
+    raise UsageError(
+        f"No atlas has a region {region!r}: use --reference brain, csf, none, or a name such as putamen_L."
+    )
 
 
 def save_labels(path: Path, native: NativeLabels, geometry: Geometry) -> Path:

@@ -94,11 +94,15 @@ def read_stats(path: Path) -> list[dict[str, Any]]:
         if not {"name", "mean"} <= set(cells):
             raise DataError(f"{path} lacks the name or mean column: delete it and run the participant level again.")
         try:
-            row: dict[str, Any] = {key: None if cell.missing else float(cell.text) for key, cell in cells.items() if key != "name"}
+            row: dict[str, Any] = {
+                key: None if cell.missing else float(cell.text) for key, cell in cells.items() if key != "name"
+            }
             rows.append({"index": int(row.pop("index")), "name": cells["name"].text, **row})
         except (ValueError, TypeError, OverflowError) as error:
             line = cells["index"].line
-            raise DataError(f"{path}, line {line}, has text where a number belongs: delete it and run the participant level again.") from error
+            raise DataError(
+                f"{path}, line {line}, has text where a number belongs: delete it and run the participant level again."
+            ) from error
     return rows
 
 
@@ -106,7 +110,9 @@ def check_writable_place(folder: Path, bids_dir: Path, role: str) -> None:
     """Within the input, only derivatives/ may be written to."""
     inside, root = folder.resolve(), bids_dir.resolve()
     if inside.is_relative_to(root) and not inside.is_relative_to(root / "derivatives"):
-        raise UsageError(f"The {role} {folder} is part of the input: choose another, such as {bids_dir / 'derivatives' / 'qsmprep'}.")
+        raise UsageError(
+            f"The {role} {folder} is part of the input: choose another, such as {bids_dir / 'derivatives' / 'qsmprep'}."
+        )
 
 
 def describe_dataset(out_dir: Path, bids_dir: Path) -> None:

@@ -13,7 +13,14 @@ from qsmprep.errors import InvalidBidsError, NothingMatchedError
 _FOLDERS = ("anat", "swi")
 _GRADIENT_ECHO = ("MEGRE", "T2starw", "GRE")
 _WITH_PHASE_ONLY = ("T1w", "MP2RAGE")
-_PARTS = {"mag": "mag", "magnitude": "mag", "phase": "phase", "real": "real", "imag": "imag", "imaginary": "imag"}
+_PARTS = {
+    "mag": "mag",
+    "magnitude": "mag",
+    "phase": "phase",
+    "real": "real",
+    "imag": "imag",
+    "imaginary": "imag",
+}
 
 
 @dataclass(frozen=True)
@@ -89,7 +96,9 @@ def _group(files: list[SourceFile], found: SubjectFiles) -> None:
         elsewhere = any(s == session and (r == run or None in (r, run)) for s, r in runs_with_phase)
         reason = _why_not_a_scan(group, elsewhere)
         if reason is None and scan in found.scans:
-            reason = f"its outputs would overwrite those of the {found.scans[scan][0].name.suffix} scan; add an acq label"
+            reason = (
+                f"its outputs would overwrite those of the {found.scans[scan][0].name.suffix} scan; add an acq label"
+            )
         if reason is None:
             found.scans[scan] = group
         else:
@@ -162,4 +171,7 @@ def supplied_files(folders: Sequence[Path], entities: dict[str, str], pattern: s
 
 def supplied_mask(folders: Sequence[Path], entities: dict[str, str]) -> Path | None:
     masks = supplied_files(folders, entities, "*_mask.nii*")
-    return next((p for p, n in masks if n.entities.get("desc", n.entities.get("label", "brain")).lower() == "brain"), None)
+    return next(
+        (p for p, n in masks if n.entities.get("desc", n.entities.get("label", "brain")).lower() == "brain"),
+        None,
+    )

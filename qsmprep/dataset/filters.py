@@ -10,9 +10,26 @@ Filters = dict[str, dict[str, Any]]
 
 _SECTIONS = {"megre": "megre", "gre": "megre", "qsm": "megre", "t2starw": "megre", "t1w": "t1w"}
 _OTHER_APPS = {"bold", "sbref", "fmap", "flair", "t2w", "roi", "dwi", "pet", "asl"}
-_SHORT_NAMES = {"sub": "subject", "ses": "session", "acq": "acquisition", "rec": "reconstruction", "ce": "ceagent", "dir": "direction"}
+_SHORT_NAMES = {
+    "sub": "subject",
+    "ses": "session",
+    "acq": "acquisition",
+    "rec": "reconstruction",
+    "ce": "ceagent",
+    "dir": "direction",
+}
 _NUMBERED = ("run", "echo", "flip", "inv")
-_ENTITIES = {*_SHORT_NAMES.values(), *_NUMBERED, "task", "part", "mt", "chunk", "suffix", "datatype", "extension"}
+_ENTITIES = {
+    *_SHORT_NAMES.values(),
+    *_NUMBERED,
+    "task",
+    "part",
+    "mt",
+    "chunk",
+    "suffix",
+    "datatype",
+    "extension",
+}
 
 
 def _value(path: Path, entity: str, value: Any) -> Any:

@@ -43,7 +43,15 @@ def _reading(path: Path) -> Iterator[None]:
         raise DataError(missing_file_message(path)) from error
     except PermissionError as error:
         raise DataError(f"{path} cannot be read: check its permissions.") from error
-    except (OSError, EOFError, ValueError, OverflowError, zlib.error, ImageFileError, HeaderDataError) as error:
+    except (
+        OSError,
+        EOFError,
+        ValueError,
+        OverflowError,
+        zlib.error,
+        ImageFileError,
+        HeaderDataError,
+    ) as error:
         state = "empty" if path.is_file() and path.stat().st_size == 0 else "truncated or not a NIfTI image"
         raise DataError(f"{path} is {state}: copy or convert it again.") from error
 
@@ -58,7 +66,9 @@ def open_image(path: Path) -> nib.Nifti1Image:
     if not 3 <= len(shape) <= 5 or min(shape) < 1:
         raise DataError(f"{path} has the shape {shape}, which is not a volume: convert it again.")
     sizes = (math.prod(shape[:3]), *shape[3:])
-    for size, limit, what in zip(sizes, (MOST_VOXELS, MOST_ECHOES, MOST_COILS), ("voxels", "echoes", "coils"), strict=False):
+    for size, limit, what in zip(
+        sizes, (MOST_VOXELS, MOST_ECHOES, MOST_COILS), ("voxels", "echoes", "coils"), strict=False
+    ):
         if size > limit:
             raise DataError(f"{path} claims {size:,} {what}, over the limit of {limit:,}: check its header.")
     if image.get_data_dtype().kind not in "iuf":

@@ -25,7 +25,11 @@ def _loose(label: str) -> str:
 def matching_label(text: str, labels: list[str], prefix: str, where: object) -> str | None:
     bare = _bare(text, prefix)
     exact = [label for label in labels if label == text.removeprefix(f"{prefix}-")]
-    near = exact or [label for label in labels if label.casefold() == bare] or [label for label in labels if _loose(label.casefold()) == _loose(bare)]
+    near = (
+        exact
+        or [label for label in labels if label.casefold() == bare]
+        or [label for label in labels if _loose(label.casefold()) == _loose(bare)]
+    )
     if len(near) > 1:
         raise DataError(f"{where} could be {prefix}-{near[0]} or {prefix}-{near[1]}: write the label in full.")
     return near[0] if near else None
@@ -33,7 +37,9 @@ def matching_label(text: str, labels: list[str], prefix: str, where: object) -> 
 
 def _rows_by_label(path: Path, key: str, prefix: str, labels: list[str]) -> dict[str, Row]:
     rows: dict[str, Row] = {}
-    for row in read_table(path, (key, key.removesuffix("_id"), *(("subject_id", "subject") if prefix == "sub" else ()))):
+    for row in read_table(
+        path, (key, key.removesuffix("_id"), *(("subject_id", "subject") if prefix == "sub" else ()))
+    ):
         cell = row[key]
         if cell.missing:
             if all(other.missing for other in row.values()):
@@ -41,7 +47,9 @@ def _rows_by_label(path: Path, key: str, prefix: str, labels: list[str]) -> dict
             raise DataError(f"{cell} is empty: name the row, or delete it.")
         label = matching_label(cell.text, labels, prefix, cell) or _bare(cell.text, prefix)
         if label in rows and any(rows[label][name].text != other.text for name, other in row.items() if name != key):
-            raise DataError(f"{cell} repeats line {rows[label][key].line} with other values: keep one row, or use sessions files.")
+            raise DataError(
+                f"{cell} repeats line {rows[label][key].line} with other values: keep one row, or use sessions files."
+            )
         rows[label] = row
     return rows
 
@@ -69,7 +77,10 @@ def _variable(cells: list[Cell | None], categorical: bool) -> Variable:
     with_units = len(numeric_looking) == len(given) and len({cell.text for cell in given}) > max(2, len(given) / 2)
     if words and not categorical and (len(words) < len(given) or with_units):
         odd = words[0] if len(numeric_looking) >= len(given) / 2 else next(cell for cell in given if cell not in words)
-        raise DataError(f"{odd} does not fit a column of plain numbers or of words: correct it, write n/a, or use --categorical {name}.")
+        raise DataError(
+            f"{odd} does not fit a column of plain numbers or of words: "
+            f"correct it, write n/a, or use --categorical {name}."
+        )
     if words or categorical:
         spellings = {cell.text.casefold(): cell.text for cell in sorted(given, key=lambda cell: cell.text)}
         return Variable(name, [spellings.get(cell.text.casefold()) if cell else None for cell in cells], True)
@@ -87,11 +98,16 @@ class Participants:
         self.rows = _rows_by_label(self.path, "participant_id", "sub", labels)
         description = self.path.with_suffix(".json")
         described = read_json(description, numbers_only=True) if description.exists() else {}
-        self._coded = {column_key(name) for name, entry in described.items() if isinstance(entry, dict) and "Levels" in entry}
+        self._coded = {
+            column_key(name) for name, entry in described.items() if isinstance(entry, dict) and "Levels" in entry
+        }
 
     def row(self, subject: str, session: str | None) -> Row:
         """A session's own values go before the person's."""
-        row, path = dict(self.rows.get(subject, {})), self._root / f"sub-{subject}" / f"sub-{subject}_sessions.tsv"
+        row, path = (
+            dict(self.rows.get(subject, {})),
+            self._root / f"sub-{subject}" / f"sub-{subject}_sessions.tsv",
+        )
         if session and path.exists():
             sessions = sorted({session, *(folder.name[4:] for folder in path.parent.glob("ses-*"))})
             own = _rows_by_label(path, "session_id", "ses", sessions).get(session, {})
@@ -104,5 +120,7 @@ class Participants:
         key = column_key(column)
         if not any(key in row for row in rows):
             known = dict.fromkeys(cell.column for row in (*self.rows.values(), *rows) for cell in row.values())
-            raise UsageError(f"{self.path} has no column {column!r} for these subjects: choose from {', '.join(known)}.")
+            raise UsageError(
+                f"{self.path} has no column {column!r} for these subjects: choose from {', '.join(known)}."
+            )
         return _variable([row.get(key) for row in rows], key in self._coded or key in map(column_key, categorical))

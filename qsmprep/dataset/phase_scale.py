@@ -86,11 +86,16 @@ def _by_declared_units(seen: PhaseRange, units: str) -> PhaseScale | None:
 
 
 def recognise(
-    ranges: dict[Path, PhaseRange], declared: str = "", given_units: str = "auto", given_range: tuple[float, ...] = ()
+    ranges: dict[Path, PhaseRange],
+    declared: str = "",
+    given_units: str = "auto",
+    given_range: tuple[float, ...] = (),
 ) -> dict[Path, PhaseScale]:
     """Each file's scale. A file that does not fill its cycle, such as an early echo, takes that of the others."""
     if given_range:
-        return dict.fromkeys(ranges, PhaseScale(f"{given_range[0]:g}..{given_range[1]:g} (--phase-range)", *given_range))
+        return dict.fromkeys(
+            ranges, PhaseScale(f"{given_range[0]:g}..{given_range[1]:g} (--phase-range)", *given_range)
+        )
     if given_units != "auto":
         return dict.fromkeys(ranges, RADIANS if given_units == "rad" else _DEGREES)
     if declared.lower() in _NOT_PHASE:
@@ -109,7 +114,8 @@ def recognise(
         scale = filled[path] or next((s for s in shared if s is stated or (s.holds(seen) and not seen.wraps)), None)
         if scale is None:
             raise DataError(
-                f"{path} has phase from {seen.low:.4g} to {seen.high:.4g}, which fits no known scaling: give the values "
+                f"{path} has phase from {seen.low:.4g} to {seen.high:.4g}, "
+                "which fits no known scaling: give the values "
                 "of -pi and +pi with --phase-range, or use --phase-units rad if it is unwrapped radians."
             )
         scales[path] = scale

@@ -36,7 +36,9 @@ class Sidecar:
         except ValueError:
             numbers = (math.nan,)
         if not all(map(math.isfinite, numbers)):
-            raise DataError(f"{self.file_for(key)} has {key} {str(value)[:40]!r}: write a plain number with a decimal point.")
+            raise DataError(
+                f"{self.file_for(key)} has {key} {str(value)[:40]!r}: write a plain number with a decimal point."
+            )
         return numbers
 
     def number(self, key: str) -> float | None:
@@ -55,7 +57,9 @@ class SidecarReader:
 
     def _candidates(self, folder: Path) -> list[tuple[Path, BidsName]]:
         if folder not in self._listings:
-            named = [(path, name) for path in folder.iterdir() if path.suffix == ".json" and (name := BidsName.of(path))]
+            named = [
+                (path, name) for path in folder.iterdir() if path.suffix == ".json" and (name := BidsName.of(path))
+            ]
             self._listings[folder] = sorted(named, key=lambda item: (len(item[1].entities), item[0]))
         return self._listings[folder]
 

@@ -35,7 +35,9 @@ class SignalReader:
         return read_volume(self._images[path], *echo.position)
 
     def polar(self, echo: Echo, first: Array, second: Array) -> tuple[Array, Array]:
-        first, second = (Geometry.of(open_image(path)).to_ras(v) for path, v in zip(echo.files, (first, second), strict=True))
+        first, second = (
+            Geometry.of(open_image(path)).to_ras(v) for path, v in zip(echo.files, (first, second), strict=True)
+        )
         missing = ~(np.isfinite(first) & np.isfinite(second))
         if missing.any():
             first, second = np.where(missing, 0, first), np.where(missing, 0, second)
@@ -43,7 +45,10 @@ class SignalReader:
         if echo.cartesian:
             magnitude, phase = np.hypot(first, second), np.arctan2(second, first)
         else:
-            magnitude, phase = np.maximum(first, 0), dict(self.acquisition.scales)[echo.files[1]].radians(second)
+            magnitude, phase = (
+                np.maximum(first, 0),
+                dict(self.acquisition.scales)[echo.files[1]].radians(second),
+            )
         for axis in alternating_axes(magnitude, phase):
             phase = undo_alternation(phase, axis)
             self._note(f"Pi had been added to alternate slices along {'xyz'[axis]}, and was removed.")
@@ -61,8 +66,9 @@ class SignalReader:
             magnitude[number], phase[number] = self.polar(echo, self.stored(echo, 0), self.stored(echo, 1))
         unmeasured = constant_fill(magnitude, phase)
         if unmeasured.any():
+            if (magnitude[0][unmeasured] > 0.3 * np.percentile(magnitude[0], 98)).sum() > 0.001 * unmeasured.size:
+                self._note("Tissue whose phase had been replaced by a constant was masked.")
             magnitude *= ~unmeasured
-            self._note("Voxels whose phase had been replaced by a constant were masked.")
         return magnitude, phase
 
     def complex_coils(self) -> Iterator[Array]:
@@ -72,7 +78,10 @@ class SignalReader:
 
 
 def inspect_images(
-    acquisition: Acquisition, units: str = "auto", stored_range: tuple[float, ...] = (), allow_filtered: bool = False
+    acquisition: Acquisition,
+    units: str = "auto",
+    stored_range: tuple[float, ...] = (),
+    allow_filtered: bool = False,
 ) -> Acquisition:
     """Reads every volume once, to find broken files and the phase scaling before any computing."""
     reader, faults = SignalReader(acquisition), []
@@ -95,13 +104,17 @@ def inspect_images(
             ranges[path] = ranges.get(path, seen) | seen
         elif part == 0 and not echo.cartesian and seen.low < -0.5 * seen.high:
             faults.append(f"{path} is as negative as it is positive, so not a magnitude: check the part labels.")
-    faults += [f"{path} is all zeros, or one value throughout: convert it again." for path, ok in has_signal.items() if not ok]
+    faults += [
+        f"{path} is all zeros, or one value throughout: convert it again." for path, ok in has_signal.items() if not ok
+    ]
     if faults:
         raise AcquisitionError(*faults)
     scales = recognise(ranges, acquisition.phase_units, units, stored_range) if ranges else {}
     acquisition = replace(acquisition, scales=tuple(scales.items()))
 
-    if not looks_high_pass_filtered(*SignalReader(acquisition).polar(last, kept[0], kept[1]), acquisition.geometry.grid):
+    if not looks_high_pass_filtered(
+        *SignalReader(acquisition).polar(last, kept[0], kept[1]), acquisition.geometry.grid
+    ):
         return acquisition
     if not allow_filtered:
         raise DataError(

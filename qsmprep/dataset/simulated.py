@@ -69,7 +69,9 @@ def _writer(design: StudyDesign, head: Head, affine: Array) -> Callable[[Path, A
     box: tuple[slice, ...] = (slice(None),) * 3
     if design.slab_mm:
         box = bounding_box(slab(head.chi.shape, head.affine, PALLIDUM_MM, design.slab_mm))
-    order = nib.orientations.ornt_transform(*map(nib.orientations.axcodes2ornt, ("RAS", STORAGE_ORDERS[design.storage])))
+    order = nib.orientations.ornt_transform(
+        *map(nib.orientations.axcodes2ornt, ("RAS", STORAGE_ORDERS[design.storage]))
+    )
 
     def write(path: Path, data: Array) -> None:
         volume = Volume(data, affine).cropped(box)
@@ -79,19 +81,38 @@ def _writer(design: StudyDesign, head: Head, affine: Array) -> Callable[[Path, A
     return write
 
 
-def _write_scan(root: Path, scan: str, design: StudyDesign, head: Head, affine: Array, rng: np.random.Generator) -> None:
-    protocol, grid, write = design.protocol, Grid.from_affine(head.chi.shape, affine), _writer(design, head, affine)
+def _write_scan(
+    root: Path, scan: str, design: StudyDesign, head: Head, affine: Array, rng: np.random.Generator
+) -> None:
+    protocol, grid, write = (
+        design.protocol,
+        Grid.from_affine(head.chi.shape, affine),
+        _writer(design, head, affine),
+    )
     anat = Path(scan.partition("_")[0]) / "anat"
     for coil, echoes in enumerate(acquire(head, total_field(head, grid), grid, protocol, rng), 1):
         for number, (time, echo) in enumerate(zip(protocol.echo_times, echoes, strict=True), 1):
             entities = scan + (f"_coil-{coil:02d}" if protocol.coils > 1 else "") + f"_echo-{number}"
-            sidecar = {"EchoTime": time, "MagneticFieldStrength": protocol.tesla, "ImagingFrequency": protocol.tesla * PROTON_MHZ_PER_TESLA, "MRAcquisitionType": "3D"}
-            for part, data, units in (("mag", 1000 * np.abs(echo), "arbitrary"), ("phase", np.angle(echo), "rad")):
+            sidecar = {
+                "EchoTime": time,
+                "MagneticFieldStrength": protocol.tesla,
+                "ImagingFrequency": protocol.tesla * PROTON_MHZ_PER_TESLA,
+                "MRAcquisitionType": "3D",
+            }
+            for part, data, units in (
+                ("mag", 1000 * np.abs(echo), "arbitrary"),
+                ("phase", np.angle(echo), "rad"),
+            ):
                 write(root / anat / f"{entities}_part-{part}_MEGRE.nii.gz", data)
                 write_json(root / anat / f"{entities}_part-{part}_MEGRE.json", {**sidecar, "Units": units})
     truth, chi = root / "derivatives" / "truth" / anat, head.chi * head.brain
     local = forward_field((chi - chi[head.brain].mean()) * head.brain, grid, padding=0.5) * head.brain
-    for name, data in {"Chimap": chi, "desc-brain_mask": head.brain, "dseg": head.labels, "desc-local_fieldmap": local}.items():
+    for name, data in {
+        "Chimap": chi,
+        "desc-brain_mask": head.brain,
+        "dseg": head.labels,
+        "desc-local_fieldmap": local,
+    }.items():
         write(truth / f"{scan}_{name}.nii.gz", data)
     write_table(truth / f"{scan}_dseg.tsv", ({"index": i, "name": name} for i, name in structure_names().items()))
 
@@ -109,7 +130,11 @@ def _write_subject(number: int, root: Path, design: StudyDesign) -> None:
         else:
             _write_scan(root, scan, design, head, pose @ head.affine, rng)
     if design.t1w:
-        moved = rigid(Rotation.from_rotvec(rng.normal(0, 0.04, 3)).as_matrix(), BRAIN_CENTRE_MM, BRAIN_CENTRE_MM + rng.normal(0, 3, 3))
+        moved = rigid(
+            Rotation.from_rotvec(rng.normal(0, 0.04, 3)).as_matrix(),
+            BRAIN_CENTRE_MM,
+            BRAIN_CENTRE_MM + rng.normal(0, 3, 3),
+        )
         t1w = np.abs(1000 * head.t1w + 15 * rng.standard_normal(grid.shape, np.float32))
         save_image(root / subject / "anat" / f"{subject}_T1w.nii.gz", plain_image(t1w, moved @ head.affine))
 
@@ -117,17 +142,33 @@ def _write_subject(number: int, root: Path, design: StudyDesign) -> None:
 def write_study(root: Path, design: StudyDesign, mapper: Callable[..., Iterator[None]] = map) -> None:
     """`mapper` may be a pool's `map`, to simulate subjects in parallel."""
     description = root / "dataset_description.json"
-    if root.is_dir() and any(root.iterdir()) and not (description.is_file() and _GENERATOR["Name"] in description.read_text(errors="replace")):
+    if (
+        root.is_dir()
+        and any(root.iterdir())
+        and not (description.is_file() and _GENERATOR["Name"] in description.read_text(errors="replace"))
+    ):
         raise UsageError(f"{root} is not empty: choose a new folder, so that nothing is overwritten.")
-    recorded = {"Name": "Simulated heads", "BIDSVersion": "1.10.0", "GeneratedBy": [{**_GENERATOR, "Description": repr(design)}]}
+    recorded = {
+        "Name": "Simulated heads",
+        "BIDSVersion": "1.10.0",
+        "GeneratedBy": [{**_GENERATOR, "Description": repr(design)}],
+    }
     if description.exists() and json.loads(description.read_text()).get("GeneratedBy") != recorded["GeneratedBy"]:
         raise UsageError(f"{root} holds another simulated study: choose a new folder, or delete it.")
     write_json(description, {**recorded, "DatasetType": "raw"})
     write_json(root / "derivatives" / "truth" / "dataset_description.json", {**recorded, "DatasetType": "derivative"})
-    write_text(root / "README", "Simulated heads from qsmprep-tools simulate. The ground truth, in ppm, is in derivatives/truth.\n")
+    write_text(
+        root / "README",
+        "Simulated heads from qsmprep-tools simulate. The ground truth, in ppm, is in derivatives/truth.\n",
+    )
     rng = np.random.default_rng(design.seed)
     people = [
-        {"participant_id": design.label(n), "group": design.group(n), "age": int(rng.integers(22, 56)), "sex": "MF"[n // len(design.groups) % 2]}
+        {
+            "participant_id": design.label(n),
+            "group": design.group(n),
+            "age": int(rng.integers(22, 56)),
+            "sex": "MF"[n // len(design.groups) % 2],
+        }
         for n in range(design.subjects)
     ]
     write_table(root / "participants.tsv", people)

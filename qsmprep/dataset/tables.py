@@ -59,7 +59,9 @@ def read_table(path: Path, keys: Sequence[str]) -> list[Row]:
         if (found := _find_header(lines, keys)) is None:
             raise DataError(f"{path} has no {keys[0]} column: name it in the first row, and separate columns by tabs.")
         start, delimiter = found
-        reader = csv.reader(io.StringIO("\n".join(lines[start:])), delimiter=delimiter, skipinitialspace=True, strict=False)
+        reader = csv.reader(
+            io.StringIO("\n".join(lines[start:])), delimiter=delimiter, skipinitialspace=True, strict=False
+        )
         header, *records = [(start + reader.line_num, [_cleaned(cell) for cell in cells], cells) for cells in reader]
     except csv.Error as error:
         raise DataError(f"{path} is not a table ({error}): save it as tab-separated text.") from error
@@ -74,8 +76,13 @@ def read_table(path: Path, keys: Sequence[str]) -> list[Row]:
             continue
         if any(cell.count(delimiter) >= len(columns) - 1 and "\n" in cell for cell in raw):
             raise DataError(f"{path} has a quotation mark before line {line} that is never closed: remove it.")
-        if any(cells[len(columns) :]) or any(cell for cell, column in zip(cells[1:], columns[1:], strict=False) if not column):
-            raise DataError(f"{path}, line {line}, has more cells than the header has names: quote or remove the extra {delimiter!r}.")
+        if any(cells[len(columns) :]) or any(
+            cell for cell, column in zip(cells[1:], columns[1:], strict=False) if not column
+        ):
+            raise DataError(
+                f"{path}, line {line}, has more cells than the header has names: "
+                f"quote or remove the extra {delimiter!r}."
+            )
         cells = cells + [""] * len(columns)
         rows.append({c: Cell(text, path, line, n) for c, n, text in zip(columns, names, cells, strict=False) if c})
     return rows

@@ -65,7 +65,9 @@ def _only(variable: Variable, kept: list[int]) -> Variable:
     return replace(variable, values=[variable.values[index] for index in kept])
 
 
-def _gather(out_dir: Path, participants: Participants, processed: list[str], question: Question, findings: Findings) -> None:
+def _gather(
+    out_dir: Path, participants: Participants, processed: list[str], question: Question, findings: Findings
+) -> None:
     everyone = sorted({*processed, *participants.rows}, key=natural_order)
     if unknown := set(question.subjects) - set(everyone):
         raise NothingMatchedError(f"There is no sub-{', sub-'.join(sorted(unknown))}: check --participant-label.")
@@ -75,7 +77,9 @@ def _gather(out_dir: Path, participants: Participants, processed: list[str], que
             findings.left_out[f"sub-{subject}"] = "excluded"
             continue
         scans, absent = subject_results(out_dir, subject)
-        findings.left_out.update(absent or ({} if scans else {f"sub-{subject}": "missing (no participant-level results)"}))
+        findings.left_out.update(
+            absent or ({} if scans else {f"sub-{subject}": "missing (no participant-level results)"})
+        )
         for scan in scans:
             if any(entities.items() <= entities_of(scan.name).items() for entities in excluded):
                 findings.left_out[scan.name] = "excluded"
@@ -85,7 +89,9 @@ def _gather(out_dir: Path, participants: Participants, processed: list[str], que
                 findings.scans.append(scan)
     if not findings.scans:
         reasons = "; ".join(f"{name}: {why}" for name, why in list(findings.left_out.items())[:3])
-        raise DataError(f"{out_dir} has no regional values to compare ({reasons}): run the participant level with an atlas first.")
+        raise DataError(
+            f"{out_dir} has no regional values to compare ({reasons}): run the participant level with an atlas first."
+        )
 
 
 def _as_groups_if_two(variable: Variable) -> Variable:
@@ -96,7 +102,9 @@ def _as_groups_if_two(variable: Variable) -> Variable:
 
 def _describe_people(participants: Participants, question: Question, findings: Findings) -> None:
     rows = [participants.row(scan.subject, scan.session) for scan in findings.scans]
-    variables = [participants.variable(name, rows, question.categorical) for name in (question.column, *question.covariates)]
+    variables = [
+        participants.variable(name, rows, question.categorical) for name in (question.column, *question.covariates)
+    ]
     for variable in variables:
         gaps = (scan for scan, value in zip(findings.scans, variable.values, strict=True) if value is None)
         findings.left_out.update({scan.name: f"{variable.name} is n/a" for scan in gaps})
@@ -109,7 +117,10 @@ def _describe_people(participants: Participants, question: Question, findings: F
     for variable in findings.variables:
         distinct = set(variable.values)
         if not variable.categorical and 2 < len(distinct) <= _MOST_CODES and distinct <= set(range(10)):
-            findings.warnings.append(f"{variable.name} was treated as an amount; if its numbers are codes, use --categorical {variable.name}.")
+            findings.warnings.append(
+                f"{variable.name} was treated as an amount; if its numbers are codes, "
+                f"use --categorical {variable.name}."
+            )
 
 
 def _compare(key: Key, findings: Findings, reference: str | None) -> Comparison:
@@ -119,7 +130,9 @@ def _compare(key: Key, findings: Findings, reference: str | None) -> Comparison:
     regions = {row["index"]: row["name"] for row in scans[0].tables[key]}
     for scan in scans:
         if {row["index"]: row["name"] for row in scan.tables[key]} != regions:
-            raise DataError(f"{scan.outputs.stats(*key)} has other regions than {scans[0].name}'s: run both with the same atlas.")
+            raise DataError(
+                f"{scan.outputs.stats(*key)} has other regions than {scans[0].name}'s: run both with the same atlas."
+            )
     means = [{row["index"]: row["mean"] for row in scan.tables[key]} for scan in scans]
     values = np.array([[own[index] for index in regions] for own in means], float)
     design = Design.of([scan.subject for scan in scans], predictor, covariates, reference)
@@ -141,16 +154,36 @@ def analyse(bids_dir: Path, out_dir: Path, question: Question) -> Findings:
 def write_tables(folder: Path, findings: Findings) -> None:
     tidy = []
     for number, scan in enumerate(findings.scans):
-        who = {"participant_id": f"sub-{scan.subject}", "session_id": scan.session and f"ses-{scan.session}", "scan": scan.name}
+        who = {
+            "participant_id": f"sub-{scan.subject}",
+            "session_id": scan.session and f"ses-{scan.session}",
+            "scan": scan.name,
+        }
         for (atlas, method), rows in scan.tables.items():
             fixed = {**who, "atlas": atlas, "method": method}
-            about = {v.name + "_" * (column_key(v.name) in {*fixed, *rows[0]}): v.values[number] for v in findings.variables}
+            about = {
+                v.name + "_" * (column_key(v.name) in {*fixed, *rows[0]}): v.values[number] for v in findings.variables
+            }
             if any((atlas, method) == (c.atlas, c.method) for c in findings.comparisons):
-                tidy += [{**fixed, **about, **row, "voxels": None if row.get("voxels") is None else int(row["voxels"])} for row in rows]
+                tidy += [
+                    {
+                        **fixed,
+                        **about,
+                        **row,
+                        "voxels": None if row.get("voxels") is None else int(row["voxels"]),
+                    }
+                    for row in rows
+                ]
     write_table(folder / "regional_values.tsv", tidy)
-    write_table(folder / "quality.tsv", ({**row, "outlier": ",".join(row["outlier"]) or None} for row in findings.quality))
+    write_table(
+        folder / "quality.tsv",
+        ({**row, "outlier": ",".join(row["outlier"]) or None} for row in findings.quality),
+    )
     for comparison in findings.comparisons:
-        design, path = comparison.design, folder / f"seg-{comparison.atlas}_desc-{comparison.method}_comparison.tsv"
+        design, path = (
+            comparison.design,
+            folder / f"seg-{comparison.atlas}_desc-{comparison.method}_comparison.tsv",
+        )
         write_table(path, comparison.results, COLUMNS + ("f", "p_omnibus", "q_omnibus") * (len(design.contrasts) > 1))
         sidecar = {
             "QsmprepFormatVersion": FORMAT_VERSION,
@@ -172,12 +205,22 @@ def write_maps(folder: Path, findings: Findings) -> dict[tuple[str, str], tuple[
     for comparison in {c.method: c for c in findings.comparisons}.values():
         method, levels = comparison.method, comparison.design.levels
         if unmapped := [scan.name for scan in comparison.scans if not can_be_mapped(scan, method)]:
-            findings.warnings.append(f"There are no {method} group maps, because {unmapped[0]} lacks its map or transform.")
+            findings.warnings.append(
+                f"There are no {method} group maps, because {unmapped[0]} lacks its map or transform."
+            )
             continue
         names = [label(level) for level in levels]
         for number, level in enumerate(levels or ["all"]):
-            name = label(level) if not levels or (all(names) and len(set(names)) == len(names)) else f"{label(level)}{number + 1}"
-            members = [s for s, value in zip(comparison.scans, comparison.predictor.values, strict=True) if not levels or value == level]
+            name = (
+                label(level)
+                if not levels or (all(names) and len(set(names)) == len(names))
+                else f"{label(level)}{number + 1}"
+            )
+            members = [
+                s
+                for s, value in zip(comparison.scans, comparison.predictor.values, strict=True)
+                if not levels or value == level
+            ]
             maps[method, level] = mean_and_sd(members, method)
             for statistic, volume in zip(("mean", "sd"), maps[method, level], strict=True):
                 path = folder / f"group-{name}_space-{TEMPLATE_SPACE}_stat-{statistic}_desc-{method}_Chimap.nii.gz"

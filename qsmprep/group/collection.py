@@ -13,7 +13,18 @@ from qsmprep.dataset.text import read_json, read_text
 from qsmprep.errors import DataError, UsageError
 
 _STATS_NAME = re.compile(r"(sub-.+)_seg-([a-zA-Z0-9]+)_desc-([a-zA-Z0-9]+)_stats\.tsv")
-_MUST_AGREE = ("Reference", "Inversion", "WeightsSha256", "BackgroundRemoval", "Unwrapping", "EchoCombination", "CosmosSolver", "CoverageMm", "TruncationOrder", "RegionErosionMm")
+_MUST_AGREE = (
+    "Reference",
+    "Inversion",
+    "WeightsSha256",
+    "BackgroundRemoval",
+    "Unwrapping",
+    "EchoCombination",
+    "CosmosSolver",
+    "CoverageMm",
+    "TruncationOrder",
+    "RegionErosionMm",
+)
 _SHOULD_AGREE = ("MaskMethod", "PhaseSign", "VoxelSizeMm", "EchoTimes", "QsmprepVersion")
 Key = tuple[str, str]
 
@@ -49,7 +60,10 @@ def exclusions(entries: tuple[str, ...], subjects: list[str]) -> list[dict[str, 
                 continue
             head, _, rest = word.partition("_") if "-" in word.partition("_")[2] else (word, "", "")
             if (subject := matching_label(head, subjects, "sub", f"--exclude {word}")) is None:
-                raise UsageError(f"--exclude {entry} names {word}, which is neither a subject of this study nor a file: check the spelling.")
+                raise UsageError(
+                    f"--exclude {entry} names {word}, which is neither a subject "
+                    "of this study nor a file: check the spelling."
+                )
             excluded.append({"sub": subject, **entities_of(rest)})
     return excluded
 
@@ -68,7 +82,9 @@ def subject_results(out_dir: Path, subject: str) -> tuple[list[ScanResults], dic
     absent = {record.scan: f"failed ({record.error.splitlines()[0].rstrip('.')})" for record in records if record.error}
     current = {Path(name).name for record in records for name in record.outputs}
     scans: dict[str, ScanResults] = {}
-    for path in sorted((out_dir / f"sub-{subject}").rglob("sub-*_stats.tsv"), key=lambda path: natural_order(path.name)):
+    for path in sorted(
+        (out_dir / f"sub-{subject}").rglob("sub-*_stats.tsv"), key=lambda path: natural_order(path.name)
+    ):
         if not (match := _STATS_NAME.fullmatch(path.name)):
             continue
         name, atlas, method = match.groups()
@@ -93,27 +109,44 @@ def _variants(scans: list[ScanResults], method: str, key: str) -> str | None:
         holders[str(scan.sidecars[method].get(key)).casefold()].append(scan.name)
     if len(holders) < 2:
         return None
-    listed = (f"{value[:40]} in {', '.join(names[:3])}{' and others' * (len(names) > 3)}" for value, names in holders.items())
+    listed = (
+        f"{value[:40]} in {', '.join(names[:3])}{' and others' * (len(names) > 3)}" for value, names in holders.items()
+    )
     return f"{key} ({'; '.join(listed)})"
 
 
 def shared_tables(scans: list[ScanResults], methods: list[str], warnings: list[str]) -> list[Key]:
     """The atlases and methods that everyone has, made in the same way. `methods` narrows the choice."""
     people = {scan.subject for scan in scans}
-    keys = sorted({key for scan in scans for key in scan.tables if not methods or key[1] in methods}, key=lambda key: (key[0] != "CIT168", key))
-    lacking = {key: sorted(people - {scan.subject for scan in scans if key in scan.tables}, key=natural_order) for key in keys}
-    gaps = [f"{method} with {atlas} is missing for sub-{', sub-'.join(absent)}" for (atlas, method), absent in lacking.items() if absent]
+    keys = sorted(
+        {key for scan in scans for key in scan.tables if not methods or key[1] in methods},
+        key=lambda key: (key[0] != "CIT168", key),
+    )
+    lacking = {
+        key: sorted(people - {scan.subject for scan in scans if key in scan.tables}, key=natural_order) for key in keys
+    }
+    gaps = [
+        f"{method} with {atlas} is missing for sub-{', sub-'.join(absent)}"
+        for (atlas, method), absent in lacking.items()
+        if absent
+    ]
     shared = [key for key in keys if not lacking[key]]
     if not shared or set(methods) - {method for _, method in shared}:
         detail = "; ".join(gaps) or f"nobody has {', '.join(methods)}"
-        raise DataError(f"Maps made with different methods are not pooled ({detail}): run them all with the same options, or --exclude the odd ones.")
+        raise DataError(
+            f"Maps made with different methods are not pooled ({detail}): "
+            "run them all with the same options, or --exclude the odd ones."
+        )
     warnings += [f"Not compared: {gap}." for gap in gaps]
     for method in dict.fromkeys(method for _, method in shared):
         having = [scan for scan in scans if method in scan.sidecars]
         if differences := [text for key in _MUST_AGREE if (text := _variants(having, method, key))]:
             raise DataError(
-                f"The {method} maps were made with different methods or references and are not pooled, {'; '.join(differences)}: "
+                f"The {method} maps were made with different methods or references and are not pooled, "
+                f"{'; '.join(differences)}: "
                 "run them all with the same options, or --exclude the odd ones."
             )
-        warnings += [f"The scans differ in {text}." for key in _SHOULD_AGREE if (text := _variants(having, method, key))]
+        warnings += [
+            f"The scans differ in {text}." for key in _SHOULD_AGREE if (text := _variants(having, method, key))
+        ]
     return shared

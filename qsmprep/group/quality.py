@@ -20,7 +20,12 @@ def quality_rows(scans: list[ScanResults], method: str) -> list[dict[str, Any]]:
     """`outlier` names the measures that lie over 3.5 robust standard deviations from the median."""
     sidecars = [scan.sidecars.get(method) or next(iter(scan.sidecars.values())) for scan in scans]
     rows: list[dict[str, Any]] = [
-        {"scan": scan.name, **{key: sidecar.get(key) for key in MEASURES}, "warnings": len(sidecar.get("Warnings", ())), "outlier": []}
+        {
+            "scan": scan.name,
+            **{key: sidecar.get(key) for key in MEASURES},
+            "warnings": len(sidecar.get("Warnings", ())),
+            "outlier": [],
+        }
         for scan, sidecar in zip(scans, sidecars, strict=True)
     ]
     for key, (_, bad_side, least_spread) in MEASURES.items():

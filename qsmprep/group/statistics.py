@@ -13,8 +13,36 @@ from qsmprep.dataset.participants import Variable
 from qsmprep.errors import DataError, UsageError
 from qsmprep.physics.grid import Array
 
-COLUMNS = ("name", "difference", "ci_low", "ci_high", "t", "p", "q", "effect_size", "df", "n", "n_reference", "contrast", "index")
-_CONTROL_WORDS = ("control", "controls", "ctrl", "con", "hc", "nc", "cn", "healthy", "normal", "placebo", "sham", "baseline", "pre")
+COLUMNS = (
+    "name",
+    "difference",
+    "ci_low",
+    "ci_high",
+    "t",
+    "p",
+    "q",
+    "effect_size",
+    "df",
+    "n",
+    "n_reference",
+    "contrast",
+    "index",
+)
+_CONTROL_WORDS = (
+    "control",
+    "controls",
+    "ctrl",
+    "con",
+    "hc",
+    "nc",
+    "cn",
+    "healthy",
+    "normal",
+    "placebo",
+    "sham",
+    "baseline",
+    "pre",
+)
 Result = dict[str, Any]
 
 
@@ -22,9 +50,14 @@ def ordered_levels(variable: Variable, reference: str | None = None) -> list[str
     """The reference first: as asked, else whatever is named like controls, else the first in the alphabet."""
     levels = sorted({str(value) for value in variable.values if value is not None}, key=str.casefold)
     if reference is not None and reference.casefold() not in map(str.casefold, levels):
-        raise UsageError(f"{variable.name} has no level {reference!r}: choose --reference-group from {', '.join(levels)}.")
+        raise UsageError(
+            f"{variable.name} has no level {reference!r}: choose --reference-group from {', '.join(levels)}."
+        )
     wanted = (reference.casefold(),) if reference else _CONTROL_WORDS
-    return sorted(levels, key=lambda level: level.casefold() not in wanted and not (reference is None and "control" in level.casefold()))
+    return sorted(
+        levels,
+        key=lambda level: level.casefold() not in wanted and not (reference is None and "control" in level.casefold()),
+    )
 
 
 def _columns(variable: Variable, levels: list[str]) -> Array:
@@ -46,7 +79,9 @@ class Design:
     @classmethod
     def of(cls, people: list[str], predictor: Variable, covariates: list[Variable], reference: str | None) -> "Design":
         if len(set(predictor.values)) < 2:
-            raise DataError(f"Every subject has the same {predictor.name}, so there is nothing to compare: check participants.tsv.")
+            raise DataError(
+                f"Every subject has the same {predictor.name}, so there is nothing to compare: check participants.tsv."
+            )
         levels = ordered_levels(predictor, reference) if predictor.categorical else []
         contrasts = [f"{level} - {levels[0]}" for level in levels[1:]] or [f"per unit of {predictor.name}"]
         matrix = np.hstack([_columns(predictor, levels), *(_columns(v, ordered_levels(v)) for v in covariates)])
@@ -106,15 +141,28 @@ def _welch(group: Array, reference: Array) -> Result:
     pooled = np.sqrt((len(group) * group.var() + len(reference) * reference.var()) / freedom)
     if pooled == 0:
         return {}
-    return {"difference": difference, "ci_low": low, "ci_high": high, "t": test.statistic, "p": test.pvalue, "df": test.df, "effect_size": difference / pooled}
+    return {
+        "difference": difference,
+        "ci_low": low,
+        "ci_high": high,
+        "t": test.statistic,
+        "p": test.pvalue,
+        "df": test.df,
+        "effect_size": difference / pooled,
+    }
 
 
 def _linear_model(outcome: Array, tested: Array, nuisance: Array, categorical: bool) -> list[Result]:
     count = tested.shape[1]
     # An orthonormal basis drops covariates that repeat one another, or that the person terms absorb.
-    basis, strength, _ = np.linalg.svd(nuisance / np.maximum(np.linalg.norm(nuisance, axis=0), 1e-30), full_matrices=False)
+    basis, strength, _ = np.linalg.svd(
+        nuisance / np.maximum(np.linalg.norm(nuisance, axis=0), 1e-30), full_matrices=False
+    )
     design = np.hstack([tested, basis[:, strength > 1e-9]])
-    if np.linalg.matrix_rank(design / np.maximum(np.linalg.norm(design, axis=0), 1e-30), tol=1e-9) < design.shape[1] or len(outcome) <= design.shape[1]:
+    if (
+        np.linalg.matrix_rank(design / np.maximum(np.linalg.norm(design, axis=0), 1e-30), tol=1e-9) < design.shape[1]
+        or len(outcome) <= design.shape[1]
+    ):
         return [{}] * count
     fit = OLS(outcome, design, hasconst=True).fit()
     shared: Result = {"df": fit.df_resid}
@@ -128,7 +176,9 @@ def _linear_model(outcome: Array, tested: Array, nuisance: Array, categorical: b
             "ci_high": fit.conf_int()[i, 1],
             "t": fit.tvalues[i],
             "p": fit.pvalues[i],
-            "effect_size": fit.params[i] / np.sqrt(fit.scale) if categorical else fit.tvalues[i] / np.hypot(fit.tvalues[i], fit.df_resid**0.5),
+            "effect_size": fit.params[i] / np.sqrt(fit.scale)
+            if categorical
+            else fit.tvalues[i] / np.hypot(fit.tvalues[i], fit.df_resid**0.5),
             **shared,
         }
         for i in range(count)

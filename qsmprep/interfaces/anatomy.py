@@ -43,8 +43,14 @@ def register(local: Bundle, mask: Bundle, geometry: Geometry, t1w: Path | None, 
     """On a rough map that no choice of inversion changes, so that all methods are measured in the same regions."""
     valid, product = local["valid"], Product()
     if not is_human_sized(valid, geometry.grid):
-        return Product(warnings=["This is not the size of a human brain, so it was not registered and has no regional values."])
-    chi, magnitude, anatomy = Volume(local["rough"], geometry.affine), Volume(mask["magnitude"], geometry.affine), None
+        return Product(
+            warnings=["This is not the size of a human brain, so it was not registered and has no regional values."]
+        )
+    chi, magnitude, anatomy = (
+        Volume(local["rough"], geometry.affine),
+        Volume(mask["magnitude"], geometry.affine),
+        None,
+    )
     if t1w:
         try:
             image = load_volume(t1w)[0]
@@ -52,9 +58,14 @@ def register(local: Bundle, mask: Bundle, geometry: Geometry, t1w: Path | None, 
         except DataError as error:
             product.warnings.append(f"{t1w.name} was not used for registration: {str(error).rstrip('.')}.")
     registration = register_to_template(chi, valid, magnitude, anatomy, seed)
-    product.facts = {"RegistrationScore": registration.score, "RegistrationT1w": t1w.name if t1w and anatomy else None}
+    product.facts = {
+        "RegistrationScore": registration.score,
+        "RegistrationT1w": t1w.name if t1w and anatomy else None,
+    }
     if registration.score < FAILED_SCORE:
-        product.warnings.append(f"Registration to the template failed (score {registration.score:.2f}), so there are no regional values.")
+        product.warnings.append(
+            f"Registration to the template failed (score {registration.score:.2f}), so there are no regional values."
+        )
         return product
     if registration.score < DOUBTFUL_SCORE:
         product.warnings.append(f"The registration score is low ({registration.score:.2f}): check the region outlines.")
@@ -79,7 +90,13 @@ def _reference_region(native: NativeLabels, name: str, geometry: Geometry) -> tu
 
 
 def label(
-    registered: Bundle, mask: Bundle, geometry: Geometry, atlases: list[str | Path], reference: str, reference_atlas: str | Path | None, files: list[Path]
+    registered: Bundle,
+    mask: Bundle,
+    geometry: Geometry,
+    atlases: list[str | Path],
+    reference: str,
+    reference_atlas: str | Path | None,
+    files: list[Path],
 ) -> Product:
     """`files` are the users' lookup tables, named so that a change to one is noticed."""
     if (registration := registration_in(registered)) is None:
@@ -96,10 +113,14 @@ def label(
         product.arrays[f"labels_{atlas.name}"] = native.labels
         product.facts["atlases"][atlas.name] = [(i, name, native.in_view[i]) for i, name in native.regions.items()]
     if len(loaded) > len(atlases):
-        product.arrays["reference"], product.facts["reference_in_view"] = _reference_region(natives[-1], reference, geometry)
+        product.arrays["reference"], product.facts["reference_in_view"] = _reference_region(
+            natives[-1], reference, geometry
+        )
     if atlases:
         names = [f"{a} ({ATLAS_SOURCES[a]})" if isinstance(a, str) else a.name for a in atlases]
-        product.methods.append(f"Regions of {' and '.join(names)} were brought to the acquired grid and measured there.")
+        product.methods.append(
+            f"Regions of {' and '.join(names)} were brought to the acquired grid and measured there."
+        )
     return product
 
 
@@ -109,10 +130,15 @@ def reference_offset(chi: Array, valid: Array, reference: str, labels: Bundle | 
         return float(chi[valid].mean(dtype=float)) if reference == "brain" else 0.0
     region = labels.get("reference") if labels else None
     if labels is None or region is None:
-        raise DataError(f"--reference {reference} needs a registration, which this scan has not got; use --reference brain")
+        raise DataError(
+            f"--reference {reference} needs a registration, which this scan has not got; use --reference brain"
+        )
     measured = region & valid
     coverage = labels.facts["reference_in_view"] * measured.sum() / max(region.sum(), 1)
     # Fluid reads the same everywhere, so any fair part of the ventricles will do.
     if measured.sum() < _FEWEST_REFERENCE_VOXELS or (reference != "csf" and coverage < least_coverage):
-        raise DataError(f"the map covers too little of the reference region {reference} ({coverage:.0%}); choose another --reference")
+        raise DataError(
+            f"the map covers too little of the reference region {reference} ({coverage:.0%}); "
+            "choose another --reference"
+        )
     return float(chi[measured].mean(dtype=float))

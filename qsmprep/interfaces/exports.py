@@ -46,15 +46,23 @@ def acquisition_facts(acquisition: Acquisition) -> dict[str, Any]:
     }
 
 
-def export_fields(mask: Bundle, total: Bundle, local: Bundle, acquisition: Acquisition, outputs: ScanOutputs, bids_dir: Path) -> Product:
+def export_fields(
+    mask: Bundle, total: Bundle, local: Bundle, acquisition: Acquisition, outputs: ScanOutputs, bids_dir: Path
+) -> Product:
     sources, sign = _sources(acquisition, bids_dir), 1 if local.facts["PhaseSign"] == "positive" else -1
     masked = {"SkullStripped": True, **sources}
     volumes = {
         "desc-brain_mask": (mask["brain"], {"Type": "Brain", **sources, **mask.facts}),
-        "desc-qsm_mask": (local["valid"], {"Type": "ROI", "Description": "Where the susceptibility map is valid.", **sources}),
+        "desc-qsm_mask": (
+            local["valid"],
+            {"Type": "ROI", "Description": "Where the susceptibility map is valid.", **sources},
+        ),
         "desc-total_fieldmap": (sign * total["field"], {"Units": "ppm", **masked, **total.facts}),
         "desc-local_fieldmap": (local["field"], {"Units": "ppm", **masked, **local.facts}),
-        "desc-noise_fieldmap": (total["noise"] * total["reliable"], {"Units": "ppm", "Description": "The field's standard error.", **masked}),
+        "desc-noise_fieldmap": (
+            total["noise"] * total["reliable"],
+            {"Units": "ppm", "Description": "The field's standard error.", **masked},
+        ),
         "R2starmap": (total.get("r2star"), {"Units": "1/s", **masked}),
     }
     product = Product()
@@ -103,14 +111,21 @@ def export_map(
     offset = reference_offset(result["chi"], valid, reference, labels, least_coverage)
     chi = np.where(valid, result["chi"] - np.float32(offset), np.float32(0))
     steps = [step for step in (*history.values(), total, result, registered) if step]
-    sidecar = {"Units": "ppm", "SkullStripped": True, **_sources(acquisition, bids_dir), **acquisition_facts(acquisition)}
+    sidecar = {
+        "Units": "ppm",
+        "SkullStripped": True,
+        **_sources(acquisition, bids_dir),
+        **acquisition_facts(acquisition),
+    }
     sidecar.update({key: value for step in steps for key, value in step.facts.items()})
     sidecar.update(Reference=reference, ReferenceOffsetPpm=offset, RegionErosionMm=erosion_mm)
     sidecar["Warnings"] = [*notes, *(warning for step in steps for warning in step.warnings)]
     sidecar.update(QsmprepVersion=__version__, QsmprepFormatVersion=FORMAT_VERSION)
     product = Product({"chi": chi}, {**result.facts, "Reference": reference, "ReferenceOffsetPpm": offset})
     zero = {"brain": "the whole valid mask", "csf": "the lateral ventricles"}.get(reference, reference)
-    product.methods.append("No reference was subtracted." if reference == "none" else f"Values are in ppm relative to the mean of {zero}.")
+    product.methods.append(
+        "No reference was subtracted." if reference == "none" else f"Values are in ppm relative to the mean of {zero}."
+    )
 
     for atlas, native in labels_in(labels).items():
         rows = regional_values(native, chi, valid, geometry.grid, total.get("r2star"), erosion_mm, least_coverage)
@@ -121,14 +136,31 @@ def export_map(
             shape, affine = template_grid(millimetres)
             moved, _ = pull_masked(Volume(chi, geometry.affine), valid, registration.to_native, shape, affine)
             path = outputs.chimap(method, space=entities)
-            _save(product, path, plain_image(moved, affine, "mni"), {**sidecar, "Resolution": f"{millimetres} mm isotropic"})
+            _save(
+                product,
+                path,
+                plain_image(moved, affine, "mni"),
+                {**sidecar, "Resolution": f"{millimetres} mm isotropic"},
+            )
     _save(product, outputs.chimap(method), geometry.image(chi), sidecar)
     return product
 
 
-def finish(acquisition: Acquisition, outputs: ScanOutputs, fingerprint: str, notes: list[str], order: list[str], **steps: Bundle) -> Product:
+def finish(
+    acquisition: Acquisition,
+    outputs: ScanOutputs,
+    fingerprint: str,
+    notes: list[str],
+    order: list[str],
+    **steps: Bundle,
+) -> Product:
     """The record that marks the scan as done. `order` is that of the methods paragraph."""
-    record = ScanRecord(acquisition.name, fingerprint, facts={**acquisition_facts(acquisition), "Maps": {}}, warnings=list(notes))
+    record = ScanRecord(
+        acquisition.name,
+        fingerprint,
+        facts={**acquisition_facts(acquisition), "Maps": {}},
+        warnings=list(notes),
+    )
     for name in order:
         step = steps[name]
         if name.startswith("map_"):
@@ -137,7 +169,9 @@ def finish(acquisition: Acquisition, outputs: ScanOutputs, fingerprint: str, not
             record.facts.update(step.facts)
         record.warnings += [text for text in dict.fromkeys(step.warnings) if text not in record.warnings]
         record.methods += [text for text in dict.fromkeys(step.methods) if text not in record.methods]
-        record.outputs.update({path.relative_to(outputs.out_dir).as_posix(): path.stat().st_size for path in step.outputs})
+        record.outputs.update(
+            {path.relative_to(outputs.out_dir).as_posix(): path.stat().st_size for path in step.outputs}
+        )
         record.figures += step.figures
     record.save(outputs.out_dir)
     return Product()

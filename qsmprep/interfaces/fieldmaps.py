@@ -45,7 +45,12 @@ def combine(acquisition: Acquisition) -> Product:
     reader = SignalReader(acquisition)
     echoes = combine_coils(reader.complex_coils, acquisition.echo_times, acquisition.geometry.grid)
     way = "MCPC-3D-S (Eckstein 2018)" if len(echoes) > 1 else "a virtual reference coil (Parker 2014)"
-    return _signal(reader, np.abs(echoes), np.angle(echoes), f"The {len(acquisition.coils)} coils were combined with {way}.")
+    return _signal(
+        reader,
+        np.abs(echoes),
+        np.angle(echoes),
+        f"The {len(acquisition.coils)} coils were combined with {way}.",
+    )
 
 
 def find_brain(signal: Bundle, geometry: Geometry, method: str, fraction: float, supplied: Path | None) -> Product:
@@ -55,7 +60,10 @@ def find_brain(signal: Bundle, geometry: Geometry, method: str, fraction: float,
     elif method == "threshold":
         brain, how = threshold_mask(magnitude, grid), "made by thresholding the bias-corrected magnitude"
     elif method == "fsl-bet":
-        brain, how = fsl.bet(magnitude, geometry, fraction), f"made by FSL's BET (Smith 2002) with f = {fraction:g}"
+        brain, how = (
+            fsl.bet(magnitude, geometry, fraction),
+            f"made by FSL's BET (Smith 2002) with f = {fraction:g}",
+        )
     else:
         brain = bet(magnitude, grid, fraction)
         how = f"made by qsmprep's implementation of BET (Smith 2002) with f = {fraction:g}"
@@ -66,7 +74,9 @@ def find_brain(signal: Bundle, geometry: Geometry, method: str, fraction: float,
     product = Product({"brain": brain, "magnitude": magnitude}, facts, methods=[f"The brain mask was {how}."])
     whole = is_human_sized(brain, grid) and slab_thickness(brain, grid) is None
     if whole and not _PLAUSIBLE_BRAIN_ML[0] < millilitres < _PLAUSIBLE_BRAIN_ML[1]:
-        product.warnings.append(f"The brain mask holds {millilitres:.0f} mL, unusual for an adult: look at its outline.")
+        product.warnings.append(
+            f"The brain mask holds {millilitres:.0f} mL, unusual for an adult: look at its outline."
+        )
     return product
 
 
@@ -77,7 +87,9 @@ def _aligned_phase(phase: Array, ramp: Array | None) -> Array:
     return phase
 
 
-def total_field(signal: Bundle, mask: Bundle, acquisition: Acquisition, unwrap: str, cut: Bundle | None = None) -> Product:
+def total_field(
+    signal: Bundle, mask: Bundle, acquisition: Acquisition, unwrap: str, cut: Bundle | None = None
+) -> Product:
     brain = mask["brain"] if cut is None else mask["brain"] & cut["slab"]
     if not brain.any():
         raise DataError("the slab misses the brain; check --coverage-center")
@@ -89,8 +101,18 @@ def total_field(signal: Bundle, mask: Bundle, acquisition: Acquisition, unwrap: 
     reliable = reliable_mask(inside, fit.field, fit.noise, grid)
     arrays = {"field": fit.field * reliable, "noise": fit.noise, "offset": fit.offset, "reliable": reliable}
     noise = float(np.median(fit.noise[reliable]))
-    product = Product(facts={"Unwrapping": unwrap, "BipolarCorrection": ramp is not None, "FitResidualRad": fit.residual, "FieldNoisePpm": noise})
-    product.methods.append(f"Phase was unwrapped by {UNWRAPPING[unwrap].description}, and voxels of unreliable phase at the brain's surface were left out.")
+    product = Product(
+        facts={
+            "Unwrapping": unwrap,
+            "BipolarCorrection": ramp is not None,
+            "FitResidualRad": fit.residual,
+            "FieldNoisePpm": noise,
+        }
+    )
+    product.methods.append(
+        f"Phase was unwrapped by {UNWRAPPING[unwrap].description}, "
+        "and voxels of unreliable phase at the brain's surface were left out."
+    )
     if ramp is not None:
         arrays["ramp"] = ramp * inside
         product.warnings.append("A phase ramp between odd and even echoes (bipolar readout) was found and removed.")
@@ -98,11 +120,15 @@ def total_field(signal: Bundle, mask: Bundle, acquisition: Acquisition, unwrap: 
         arrays["r2star"] = fit_r2star(magnitude, times, inside)
         product.methods.append("R2* was fitted to the logarithm of the magnitude.")
     else:
-        product.warnings.append("With a single echo there is no R2* map, and the coils' phase offset stays in the field.")
+        product.warnings.append(
+            "With a single echo there is no R2* map, and the coils' phase offset stays in the field."
+        )
     if (share := reliable.sum() / inside.sum()) < _LEAST_RELIABLE_SHARE:
         product.warnings.append(f"Only {share:.0%} of the brain mask has reliable phase: look for motion or metal.")
     if noise > _NOISY_PPM:
-        product.warnings.append(f"The field's noise, {noise:.3f} ppm, is as large as the tissue's own field: expect a noisy or flat map.")
+        product.warnings.append(
+            f"The field's noise, {noise:.3f} ppm, is as large as the tissue's own field: expect a noisy or flat map."
+        )
     product.arrays = {name: window.paste(array) for name, array in arrays.items()}
     return product
 
@@ -122,9 +148,13 @@ def _signed(problem: Problem, requested: str, product: Product) -> tuple[int, Ar
     if requested == "auto" and evidence < 0:
         product.warnings.append("The phase sign was flipped, because veins and deep nuclei came out diamagnetic.")
     elif requested == "auto" and not evidence:
-        product.warnings.append("The data did not tell the phase sign, so it was kept: check that iron is bright, or set --phase-sign.")
+        product.warnings.append(
+            "The data did not tell the phase sign, so it was kept: check that iron is bright, or set --phase-sign."
+        )
     elif evidence == -sign:
-        product.warnings.append(f"With --phase-sign {requested}, veins and deep nuclei are diamagnetic: the sign is probably wrong.")
+        product.warnings.append(
+            f"With --phase-sign {requested}, veins and deep nuclei are diamagnetic: the sign is probably wrong."
+        )
     return sign, sign * rough
 
 
@@ -145,7 +175,9 @@ def local_field(
     if combination == "average":
         phase = _aligned_phase(signal["phase"], total.get("ramp")) - total["offset"]
         times, frequency = acquisition.echo_times, acquisition.frequency_mhz
-        field, valid = average_local_fields(signal["magnitude"], phase, times, frequency, reliable, grid, unwrap, background, noise)
+        field, valid = average_local_fields(
+            signal["magnitude"], phase, times, frequency, reliable, grid, unwrap, background, noise
+        )
         product.methods.append(
             f"Each echo, less the phase offset, was divided by 2πγ·TE·B0 and cleared of background by {removal}; "
             "the echoes were then averaged with inverse-variance weights."
@@ -153,7 +185,9 @@ def local_field(
     else:
         field, valid = remove_background(total["field"], reliable, grid, background, noise)
         if len(acquisition.echo_times) > 1:
-            product.methods.append("The field was fitted to phase against echo time, with a smooth offset and magnitude weights.")
+            product.methods.append(
+                "The field was fitted to phase against echo time, with a smooth offset and magnitude weights."
+            )
         product.methods.append(f"The background field was removed by {removal}.")
     if cut is not None:
         valid = valid & cut["slab"]
@@ -171,20 +205,35 @@ def local_field(
     return product
 
 
-def choose_slab(mask: Bundle, geometry: Geometry, thickness: float, height: float | None, order: str, whole: Bundle | None = None) -> Product:
+def choose_slab(
+    mask: Bundle,
+    geometry: Geometry,
+    thickness: float,
+    height: float | None,
+    order: str,
+    whole: Bundle | None = None,
+) -> Product:
     """`whole` is the uncut scan's local field, in which the pallidum is found when no height is given."""
     if height is not None:
-        centre, where = np.array([*Volume(mask["brain"], geometry.affine).centroid()[:2], height]), f"z = {height:g} mm"
+        centre, where = (
+            np.array([*Volume(mask["brain"], geometry.affine).centroid()[:2], height]),
+            f"z = {height:g} mm",
+        )
     else:
         from qsmprep.anatomy.registration import pallidum_position
 
         assert whole is not None
         if not is_human_sized(whole["valid"], geometry.grid):
             raise DataError("this is not a human brain, so it has no pallidum to centre on; give --coverage-center")
-        centre, where = pallidum_position(Volume(whole["rough"], geometry.affine), whole["valid"]), "the pallidum"
+        centre, where = (
+            pallidum_position(Volume(whole["rough"], geometry.affine), whole["valid"]),
+            "the pallidum",
+        )
     when = "before" if order == "truncate-first" else "after"
     return Product(
         {"slab": slab(geometry.grid.shape, geometry.affine, centre, thickness)},
         {"CoverageMm": thickness, "TruncationOrder": order, "CoverageCenterMm": float(centre[2])},
-        methods=[f"The data were cut to a {thickness:g} mm slab centred on {where}, {when} background removal (Zhu 2022)."],
+        methods=[
+            f"The data were cut to a {thickness:g} mm slab centred on {where}, {when} background removal (Zhu 2022)."
+        ],
     )

@@ -20,13 +20,36 @@ def _add(product: Product, outputs: ScanOutputs, name: str, title: str, caption:
 
 
 def draw_fields(
-    signal: Bundle, mask: Bundle, total: Bundle, local: Bundle, geometry: Geometry, outputs: ScanOutputs, registered: Bundle | None = None
+    signal: Bundle,
+    mask: Bundle,
+    total: Bundle,
+    local: Bundle,
+    geometry: Geometry,
+    outputs: ScanOutputs,
+    registered: Bundle | None = None,
 ) -> Product:
-    product, grid, brain, valid, magnitude = Product(), geometry.grid, mask["brain"], local["valid"], mask["magnitude"]
-    cuts, head, window = three_planes(valid), frame_around(brain, 0.15), (0, 1.2 * float(np.percentile(magnitude[brain], 99)))
+    product, grid, brain, valid, magnitude = (
+        Product(),
+        geometry.grid,
+        mask["brain"],
+        local["valid"],
+        mask["magnitude"],
+    )
+    cuts, head, window = (
+        three_planes(valid),
+        frame_around(brain, 0.15),
+        (0, 1.2 * float(np.percentile(magnitude[brain], 99))),
+    )
     outlined = Layer(magnitude, window, outlines=[(brain, "red"), (valid, "deepskyblue")])
     picture = mosaic([outlined], [*axial_series(brain, 3), *cuts[1:]], head, grid)
-    _add(product, outputs, "masks", "Masks", "Red should follow the brain's edge. Blue is where the map is valid.", picture)
+    _add(
+        product,
+        outputs,
+        "masks",
+        "Masks",
+        "Red should follow the brain's edge. Blue is where the map is valid.",
+        picture,
+    )
 
     field = total["field"] * (1 if local.facts["PhaseSign"] == "positive" else -1)
     reach = float(np.percentile(np.abs(field[valid]), 98)) + 1e-6
@@ -35,16 +58,36 @@ def draw_fields(
         Layer(field, (-reach, reach), "total field (ppm)"),
         Layer(local["field"], (-0.05, 0.05), "local field (ppm)"),
     ]
-    caption = "No fringe should end inside the brain; the total field should have no steps, and the local field no broad shading."
-    _add(product, outputs, "fields", "Phase and fields", caption, mosaic(layers, cuts, frame_around(brain), grid))
+    caption = (
+        "No fringe should end inside the brain; the total field should have no steps, "
+        "and the local field no broad shading."
+    )
+    _add(
+        product,
+        outputs,
+        "fields",
+        "Phase and fields",
+        caption,
+        mosaic(layers, cuts, frame_around(brain), grid),
+    )
 
     if registration := registration_in(registered):
         maps = template()
         (t1,) = pull([maps.t1], registration.to_template, grid.shape, geometry.affine, order=0)
         edges = [((t1 > 0) * 1 + (t1 > 42), "orange")]
         layers = [Layer(magnitude, window, outlines=edges), Layer(t1, (20, 100), outlines=[(brain, "red")])]
-        caption = "Above, the template's brain and fluid outlined on the magnitude. Below, the warped template with this scan's mask."
-        _add(product, outputs, "registration", "Registration", caption, mosaic(layers, [*axial_series(valid, 3), *cuts[1:]], head, grid))
+        caption = (
+            "Above, the template's brain and fluid outlined on the magnitude. Below, "
+            "the warped template with this scan's mask."
+        )
+        _add(
+            product,
+            outputs,
+            "registration",
+            "Registration",
+            caption,
+            mosaic(layers, [*axial_series(valid, 3), *cuts[1:]], head, grid),
+        )
     return product
 
 
@@ -60,6 +103,15 @@ def draw_maps(geometry: Geometry, outputs: ScanOutputs, labels: Bundle | None = 
     for atlas, native in labels_in(labels).items():
         if (shown := (native.labels > 0) & (chi != 0)).any():
             layer = Layer(chi, CHI_WINDOW, "ppm", outlines=[(native.labels, "orange")])
-            picture = mosaic([layer], [*axial_series(shown, 3), three_planes(shown)[1]], frame_around(shown, 0.12), grid)
-            _add(product, outputs, f"{atlas}Regions", f"Regions: {atlas}", "The outlines should follow the structures beneath.", picture)
+            picture = mosaic(
+                [layer], [*axial_series(shown, 3), three_planes(shown)[1]], frame_around(shown, 0.12), grid
+            )
+            _add(
+                product,
+                outputs,
+                f"{atlas}Regions",
+                f"Regions: {atlas}",
+                "The outlines should follow the structures beneath.",
+                picture,
+            )
     return product

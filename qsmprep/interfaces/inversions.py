@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from qsmprep.anatomy.volume import Volume
+from qsmprep.dataset.atomic import write_json
 from qsmprep.dataset.derivatives import ScanOutputs
 from qsmprep.dataset.images import Geometry, save_image
-from qsmprep.dataset.atomic import write_json
 from qsmprep.dataset.transforms import load_flirt, save_flirt
 from qsmprep.interfaces import fsl
 from qsmprep.interfaces.bundle import Bundle, Product
@@ -26,27 +26,47 @@ _POOR_ALIGNMENT = 0.8
 
 
 def invert(
-    local: Bundle, mask: Bundle, total: Bundle, geometry: Geometry, tesla: float, method: str, weights: Path | None, device: str = "cpu"
+    local: Bundle,
+    mask: Bundle,
+    total: Bundle,
+    geometry: Geometry,
+    tesla: float,
+    method: str,
+    weights: Path | None,
+    device: str = "cpu",
 ) -> Product:
     problem = local_problem(local, mask, total, geometry.grid)
     result = solve(problem, method, weights, device)
     facts = {"Inversion": method, "FieldResidual": result.field_residual}
-    product = Product({"chi": result.chi, "valid": problem.mask}, facts, [f"{method}: {text}" for text in result.warnings])
+    product = Product(
+        {"chi": result.chi, "valid": problem.mask}, facts, [f"{method}: {text}" for text in result.warnings]
+    )
     sentence = f"Susceptibility was computed by {INVERSION[method].description}"
     if weights:
         data = read_header(weights).recipe.get("data", "unknown data")
         facts.update(Weights=weights.name, WeightsSha256=hashlib.sha256(weights.read_bytes()).hexdigest())
         sentence += f", with weights trained by qsmprep on {'simulated heads' if data == 'simulator' else data}"
         if not _TRAINED_TESLA[0] <= tesla <= _TRAINED_TESLA[1]:
-            product.warnings.append(f"{method}: {tesla:.2g} T is outside the trained range, 1.5 to 7 T: compare with tv.")
+            product.warnings.append(
+                f"{method}: {tesla:.2g} T is outside the trained range, 1.5 to 7 T: compare with tv."
+            )
     product.methods.append(f"{sentence}.")
     if result.field_residual > _HIGH_FIELD_RESIDUAL:
-        product.warnings.append(f"{method}: the map leaves {result.field_residual:.0%} of the field unexplained, so contrast is probably too low.")
+        product.warnings.append(
+            f"{method}: the map leaves {result.field_residual:.0%} of the field unexplained, "
+            "so contrast is probably too low."
+        )
     return product
 
 
 def align(
-    fixed: Bundle, moving: Bundle, reference: Geometry, geometry: Geometry, tool: str, supplied: Path | None, seed: int
+    fixed: Bundle,
+    moving: Bundle,
+    reference: Geometry,
+    geometry: Geometry,
+    tool: str,
+    supplied: Path | None,
+    seed: int,
 ) -> Product:
     """The rigid matrix from the reference orientation's positions to this one's."""
     from qsmprep.anatomy.rigid import align_orientations
@@ -68,9 +88,15 @@ def align(
 
 
 def _orientations(geometries: list[Geometry], bundles: dict[str, Bundle]) -> list[Problem]:
-    problems = [local_problem(*(bundles[f"{n}{i}"] for n in ("local", "mask", "total")), g.grid) for i, g in enumerate(geometries)]
+    problems = [
+        local_problem(*(bundles[f"{n}{i}"] for n in ("local", "mask", "total")), g.grid)
+        for i, g in enumerate(geometries)
+    ]
     reference = Volume(problems[0].field, geometries[0].affine)
-    others = (carried(problems[i], geometries[i].affine, bundles[f"align{i}"]["matrix"], reference) for i in range(1, len(problems)))
+    others = (
+        carried(problems[i], geometries[i].affine, bundles[f"align{i}"]["matrix"], reference)
+        for i in range(1, len(problems))
+    )
     return [problems[0], *others]
 
 
@@ -79,8 +105,17 @@ def solve_cosmos(scans: list[str], geometries: list[Geometry], solver: str, **bu
     problems = _orientations(geometries, bundles)
     chi, valid = cosmos(problems, weighted=solver == "weighted")
     state = conditioning([problem.grid.b0 for problem in problems])
-    rows = [{"Scan": s, "AngleDegrees": a, "B0Direction": p.grid.b0} for s, a, p in zip(scans, state.angles, problems, strict=True)]
-    facts = {"Inversion": "cosmos", "CosmosSolver": solver, "Orientations": rows, "ConditionNumber": state.condition_number, "WeakShareOfKSpace": state.weak_share}
+    rows = [
+        {"Scan": s, "AngleDegrees": a, "B0Direction": p.grid.b0}
+        for s, a, p in zip(scans, state.angles, problems, strict=True)
+    ]
+    facts = {
+        "Inversion": "cosmos",
+        "CosmosSolver": solver,
+        "Orientations": rows,
+        "ConditionNumber": state.condition_number,
+        "WeakShareOfKSpace": state.weak_share,
+    }
     product = Product({"chi": (chi - chi[valid].mean()) * valid, "valid": valid}, facts)
     for index, problem in enumerate(problems):
         product.arrays[f"field{index}"] = problem.field * valid
@@ -91,7 +126,10 @@ def solve_cosmos(scans: list[str], geometries: list[Geometry], solver: str, **bu
     way = "by weighted iteration" if solver == "weighted" else "in closed form"
     product.methods.append(f"The {len(scans)} orientations were combined by COSMOS (Liu 2009), {way}.")
     if state.weak_share > _WEAK_CONDITIONING:
-        product.warnings.append(f"cosmos: the orientations are close, leaving {state.weak_share:.0%} of k-space weakly measured: expect streaks.")
+        product.warnings.append(
+            "cosmos: the orientations are close, "
+            f"leaving {state.weak_share:.0%} of k-space weakly measured: expect streaks."
+        )
     if len({bundles[f"local{i}"].facts["PhaseSign"] for i in range(len(scans))}) > 1:
         product.warnings.append("cosmos: the orientations were given different phase signs: set --phase-sign.")
     return product
@@ -101,11 +139,21 @@ def export_orientations(result: Bundle, outputs: list[ScanOutputs], geometries: 
     """Each orientation's matrix, and its field on the reference grid: with the COSMOS map, a training pair."""
     product = Product()
     for index, (scan, geometry, row) in enumerate(zip(outputs, geometries, result.facts["Orientations"], strict=True)):
-        field, matrix = scan.anat("space-cosmos_desc-local_fieldmap.nii.gz"), scan.anat("from-orig_to-cosmos_mode-image_xfm.mat")
+        field, matrix = (
+            scan.anat("space-cosmos_desc-local_fieldmap.nii.gz"),
+            scan.anat("from-orig_to-cosmos_mode-image_xfm.mat"),
+        )
         sidecar = scan.anat("space-cosmos_desc-local_fieldmap.json")
         save_image(field, geometries[0].image(result[f"field{index}"]))
         save_flirt(matrix, result[f"matrix{index}"] if index else np.eye(4), geometry, geometries[0])
         direction = geometries[0].affine[:3, :3] / geometries[0].grid.voxel_size @ row["B0Direction"]
-        write_json(sidecar, {"Units": "ppm", "B0DirectionRAS": direction.tolist(), "Cosmos": outputs[0].chimap("cosmos").name})
+        write_json(
+            sidecar,
+            {
+                "Units": "ppm",
+                "B0DirectionRAS": direction.tolist(),
+                "Cosmos": outputs[0].chimap("cosmos").name,
+            },
+        )
         product.outputs += [field, sidecar, matrix]
     return product

@@ -8,7 +8,14 @@ from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
 
-from nipype.interfaces.base import BaseInterfaceInputSpec, DynamicTraitedSpec, File, SimpleInterface, TraitedSpec, traits
+from nipype.interfaces.base import (
+    BaseInterfaceInputSpec,
+    DynamicTraitedSpec,
+    File,
+    SimpleInterface,
+    TraitedSpec,
+    traits,
+)
 
 from qsmprep import __version__
 from qsmprep.errors import DataError, OutputError, QsmprepError
@@ -41,8 +48,12 @@ def fault_in(traceback: str) -> QsmprepError | None:
 
 
 class _StepInputs(DynamicTraitedSpec, BaseInterfaceInputSpec):
-    function = traits.Str(mandatory=True, hash_files=False, desc="module:name within qsmprep.interfaces")
-    key = traits.Str(mandatory=True, hash_files=False, desc="fingerprint of the options, which stands for them in the cache")
+    function = traits.Str(mandatory=True, hash_files=False, desc="module:name")
+    key = traits.Str(
+        mandatory=True,
+        hash_files=False,
+        desc="fingerprint of the options, which stands for them in the cache",
+    )
     options = traits.Any(nohash=True)
     source_file = traits.Str(nohash=True, desc="the file that a fault is blamed on")
     threads = traits.Int(1, usedefault=True, nohash=True)
@@ -68,7 +79,7 @@ class Step(SimpleInterface):
 
     def _run_interface(self, runtime: Any) -> Any:
         inputs = self.inputs
-        function = resolve_name(f"qsmprep.interfaces.{inputs.function}")
+        function = resolve_name(inputs.function)
         use_threads(inputs.threads)
         bundles = {name: Bundle(Path(getattr(inputs, name))) for name in self._sources}
         placement = {"device": inputs.device} if inputs.device else {}
@@ -76,7 +87,11 @@ class Step(SimpleInterface):
             product = function(**bundles, **inputs.options, **placement)
             self._results["product"] = str(product.save(Path(runtime.cwd)))
         except (QsmprepError, MemoryError) as error:
-            message = "there is not enough memory; ask for more, or lower --nprocs" if isinstance(error, MemoryError) else str(error)
+            message = (
+                "there is not enough memory; ask for more, or lower --nprocs"
+                if isinstance(error, MemoryError)
+                else str(error)
+            )
             # The science knows no file names, and leaves its sentence open for one.
             if not message.endswith("."):
                 message = f"{inputs.source_file}: {message}."

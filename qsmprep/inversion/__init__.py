@@ -31,7 +31,9 @@ def _field_residual(problem: Problem, chi: Array) -> float:
     return float(unexplained / max(whole, 1e-20))
 
 
-def solve(problem: Problem, method: str = DEFAULT_INVERSION, weights: Path | None = None, device: str = "cpu") -> Inversion:
+def solve(
+    problem: Problem, method: str = DEFAULT_INVERSION, weights: Path | None = None, device: str = "cpu"
+) -> Inversion:
     if method not in INVERSION:
         raise UsageError(f"There is no inversion {method!r}: choose from {', '.join(INVERSION)}.")
     if weights and (trained := read_header(weights).network) != method:

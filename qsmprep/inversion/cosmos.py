@@ -53,7 +53,10 @@ def carried(problem: Problem, affine: Array, matrix: Array, reference: Volume) -
     mask = Volume(problem.mask, affine).resampled(shape, seen_from_scan).data
 
     def moved(volume: Array, order: int) -> Array:
-        return Volume(continued(volume, problem.mask, problem.grid), affine).resampled(shape, seen_from_scan, order).data * mask
+        return (
+            Volume(continued(volume, problem.mask, problem.grid), affine).resampled(shape, seen_from_scan, order).data
+            * mask
+        )
 
     noise = None if problem.noise is None else moved(problem.noise, 1)
     return Problem(moved(problem.field, 3), mask, Grid.from_affine(shape, seen_from_scan), noise=noise)
@@ -92,9 +95,16 @@ def cosmos(orientations: Sequence[Problem], *, weighted: bool = True) -> tuple[A
 
         def normal(x: Array) -> Array:
             spectrum = to_spectrum(x)
-            return to_volume(back_projected([to_volume(p.kernel * spectrum, shape) for p in problems]) + ridge * spectrum, shape)
+            return to_volume(
+                back_projected([to_volume(p.kernel * spectrum, shape) for p in problems]) + ridge * spectrum,
+                shape,
+            )
 
         chi = conjugate_gradient(
-            normal, to_volume(rhs, shape), 10, start=chi, preconditioner=lambda x: to_volume(gain * to_spectrum(x), shape)
+            normal,
+            to_volume(rhs, shape),
+            10,
+            start=chi,
+            preconditioner=lambda x: to_volume(gain * to_spectrum(x), shape),
         )
     return window.paste(chi) * valid, valid

@@ -6,7 +6,12 @@ that explains its gradients away from true edges.
 
 import numpy as np
 
-from qsmprep.physics.differences import gradient, gradient_adjoint, negative_laplacian, negative_laplacian_response
+from qsmprep.physics.differences import (
+    gradient,
+    gradient_adjoint,
+    negative_laplacian,
+    negative_laplacian_response,
+)
 from qsmprep.physics.fourier import apply_filter
 from qsmprep.physics.grid import Array
 from qsmprep.physics.problem import Problem
@@ -40,7 +45,9 @@ def _least_squares(problem: Problem) -> Array:
 
 def _streaks(chi: Array, problem: Problem) -> Array:
     grid, cone = problem.grid, np.abs(problem.kernel) < _CONE
-    flat = np.stack([_fading(np.abs(slope), problem.mask, 50, 70) for slope in gradient(wiener_estimate(problem), grid)])
+    flat = np.stack(
+        [_fading(np.abs(slope), problem.mask, 50, 70) for slope in gradient(wiener_estimate(problem), grid)]
+    )
 
     def normal(volume: Array) -> Array:
         return apply_filter(gradient_adjoint(flat * gradient(volume, grid), grid), cone)

@@ -26,6 +26,7 @@ def nrmse(chi: Array, truth: Array, mask: Array) -> float:
 
 def score(chi: Array, truth: Array, mask: Array) -> dict[str, float]:
     """NRMSE and HFEN in percent, SSIM, XSIM, PSNR in dB and the voxel-wise slope, all demeaned in the mask."""
+    mask = mask.astype(bool, copy=False)
     if np.ptp(truth[mask]) == 0:
         raise DataError("The reference is constant inside the mask, so no score is defined: check the files.")
     a, b = ((volume.astype(float) - volume[mask].mean(dtype=float)) * mask for volume in (chi, truth))
@@ -48,4 +49,7 @@ def regional_agreement(chi: Array, truth: Array, mask: Array, labels: Array) -> 
     if numbers.size == 0 or numbers.max() < 2:
         return {"regional_slope": np.nan, "regional_r2": np.nan}
     ours, theirs = (np.bincount(numbers, v[mask & (labels > 0)]) / np.bincount(numbers) for v in (chi, truth))
-    return {"regional_slope": float(np.polyfit(theirs, ours, 1)[0]), "regional_r2": float(np.corrcoef(theirs, ours)[0, 1] ** 2)}
+    return {
+        "regional_slope": float(np.polyfit(theirs, ours, 1)[0]),
+        "regional_r2": float(np.corrcoef(theirs, ours)[0, 1] ** 2),
+    }

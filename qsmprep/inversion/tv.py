@@ -6,13 +6,11 @@ what is not susceptibility; it has the measured error's spectrum, so it is mostl
 background. Sources outside the mask are free to explain the rim, and are then dropped.
 """
 
-from qsmprep.inversion.regularised import Regularised
 from qsmprep.physics.grid import Array
 from qsmprep.physics.problem import Problem
+from qsmprep.physics.regularised import robust_estimate
 
 
 def tv(problem: Problem) -> Array:
     problem, window = problem.windowed()
-    model = Regularised(problem)
-    fit = model.data_fit(problem.field, outlier_sigmas=0.7)
-    return window.paste(model.solve(fit, 0.35, iterations=16, correlated_error=0.04, ridge=0.1) * problem.mask)
+    return window.paste(robust_estimate(problem))

@@ -1,7 +1,7 @@
 """Brain extraction by a deformable surface (Smith 2002, doi:10.1002/hbm.10062).
 
-Beyond the paper: the bias field is divided out first, the surface starts in the thickest part of the
-head and not at its centre of gravity, lengths scale down for small brains, and the image is
+Beyond the paper: the bias field is divided out first, the surface starts in the evenly bright core of the
+head and stays near it, lengths scale down for small brains, and the image is
 continued past its faces so that a slab's cut does not stop the surface.
 """
 
@@ -18,6 +18,7 @@ _HUMAN_RADIUS_MM = 70.0
 _SHARPEST_MM, _GENTLEST_MM = 3.33, 10.0
 _SEARCH_MM, _PEAK_SEARCH_MM, _OVERHANG_MM = 7, 3, 14.0
 _ITERATIONS = 500
+_FENCE_MM = 14.0
 
 
 class _Surface:
@@ -50,10 +51,28 @@ class _Surface:
         self.vertices += 0.5 * pull + ((smoothing - 0.5) * bend + 0.05 * spacing * push)[:, None] * normals
 
 
-def _core(tissue: Array, grid: Grid, radius_mm: float) -> Array:
-    """Voxel positions in mm where tissue is most solid: inside the brain, not the face or neck."""
-    solidity = smooth_inside(tissue, np.ones(grid.shape, np.float32), grid, radius_mm / 5)
-    return np.argwhere(largest_component(solidity > 0.9 * solidity.max()))[::5] * grid.voxel_size
+def _solid_parts(image: Array, grid: Grid, unit_mm: float) -> Array:
+    """The large bodies of evenly bright tissue. Thin bone parts them from the eyes and the neck."""
+    everywhere = np.ones(grid.shape, np.float32)
+    fine, coarse = (smooth_inside(image, everywhere, grid, mm * unit_mm) for mm in (1.2, 4.0))
+    bright, roughness = fine > 0.7, np.abs(fine - coarse)
+    depth = smooth_inside(bright, everywhere, grid, 12 * unit_mm)
+    even = bright & (roughness < max(0.075, 4.5 * np.median(roughness[depth > 0.95 * depth.max()])))
+    solidity = smooth_inside(even, everywhere, grid, 4 * unit_mm)
+    labels, _ = ndimage.label(solidity > 0.85 * solidity.max())
+    voxels = np.nonzero(labels)
+    sizes = np.bincount(labels[voxels])
+    centres = np.column_stack([np.bincount(labels[voxels], index) / np.maximum(sizes, 1) for index in voxels])
+    distances = np.linalg.norm((centres - centres[sizes.argmax()]) * grid.voxel_size, axis=1)
+    # A slab may hold the hemispheres, or the cerebellum, as separate bodies; the neck's lie farther off.
+    return ((sizes > 0.08 * sizes.max()) & (distances < 80 * unit_mm))[labels]
+
+
+def _fence(solid: Array, grid: Grid, reach_mm: float) -> Array:
+    steps = np.maximum(reach_mm / 7 // np.array(grid.voxel_size), 1).astype(int)
+    coarse = solid[:: steps[0], :: steps[1], :: steps[2]]
+    near = fill_holes(ndimage.distance_transform_edt(~coarse, steps * grid.voxel_size) < reach_mm)
+    return near[np.ix_(*(np.arange(size) // step for size, step in zip(grid.shape, steps, strict=True)))]
 
 
 def bet(magnitude: Array, grid: Grid, fraction: float = 0.5) -> Array:
@@ -61,18 +80,22 @@ def bet(magnitude: Array, grid: Grid, fraction: float = 0.5) -> Array:
     image = flatten_bias(magnitude, grid)
     dark, bright = robust_range(image)
     threshold = dark + 0.1 * (bright - dark)
-    tissue = image > 0.5
-    radius = object_radius(tissue, grid)
+    radius = object_radius(image > 0.5, grid)
     unit_mm = min(1.0, radius / _HUMAN_RADIUS_MM)
-    core = _core(tissue, grid, radius)
     voxel = np.array(grid.voxel_size, np.float32)
-    median = float(np.median(image[tuple(np.rint(core / voxel).astype(int).T)]))
     # The darkest of several noisy samples would stop the surface early.
     image = ndimage.gaussian_filter(image, 0.6 * unit_mm / voxel, truncate=2.0, mode="nearest")
+    solid = _solid_parts(image, grid, unit_mm)
+    median, centre = (
+        float(np.median(image[solid])),
+        np.argwhere(solid[::2, ::2, ::2]).mean(axis=0) * 2 * voxel,
+    )
+    # A fence some way outside them keeps the surface from leaking through gaps in the skull.
+    image *= _fence(solid, grid, _FENCE_MM * unit_mm)
 
     extent = voxel * (np.array(grid.shape, np.float32) - 1)
     overhang = _OVERHANG_MM * unit_mm
-    surface = _Surface(core.mean(axis=0), np.minimum(0.45 * radius, extent / 2 + overhang))
+    surface = _Surface(centre, np.minimum(0.45 * radius, extent / 2 + overhang))
     depths = np.arange(_SEARCH_MM + 1, dtype=np.float32)[:, None, None] * unit_mm
     strides = np.array([grid.shape[1] * grid.shape[2], grid.shape[2], 1])
     last = (extent / voxel).round()[:, None]

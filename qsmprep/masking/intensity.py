@@ -29,8 +29,7 @@ def foreground(magnitude: Array, level: float = 0.1) -> Array:
 def object_radius(mask: Array, grid: Grid) -> float:
     """The radius in mm of a disc as large as the largest cross-section, which a thin slab keeps too."""
     areas = [
-        mask.sum(axis=tuple({0, 1, 2} - {axis})).max() * grid.voxel_volume / grid.voxel_size[axis]
-        for axis in range(3)
+        mask.sum(axis=tuple({0, 1, 2} - {axis})).max() * grid.voxel_volume / grid.voxel_size[axis] for axis in range(3)
     ]
     return float(np.sqrt(max(areas) / np.pi))
 

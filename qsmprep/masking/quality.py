@@ -13,6 +13,7 @@ _STEP_LIMIT_PPM = 0.3
 
 def reliable_mask(brain: Array, field: Array, noise: Array, grid: Grid) -> Array:
     """The brain less noisy or torn phase that reaches its surface. Voids inside are kept, to be down-weighted."""
+    brain = brain.astype(bool, copy=False)
     precision = np.divide(1, noise, out=np.zeros_like(noise), where=brain)
     median = np.median(precision[brain])
     # Against the regional level, so that a receive field's falloff is not taken for bad phase.

@@ -1,7 +1,7 @@
-"""qsmprep's own network: a Wiener estimate, refined by U-Nets that are shown what it leaves unexplained.
+"""qsmprep's own network: a total-variation estimate, refined by U-Nets that are shown what it leaves unexplained.
 
-The field's error spectrum is measured on the magic-angle cone. It sets the Wiener filter, which
-gives the start and turns each residual into a proposed correction with this scan's true kernel.
+The field's error spectrum is measured on the magic-angle cone. It sets the strength of the start,
+and a Wiener filter that turns each residual into a proposed correction with this scan's true kernel.
 Each stage adds its own correction and decides, voxel by voxel, how much of the proposal to accept.
 """
 
@@ -18,13 +18,20 @@ from qsmprep.physics.dipole import dipole_kernel
 from qsmprep.physics.grid import Array
 from qsmprep.physics.morphology import smooth_inside
 from qsmprep.physics.problem import Problem
-from qsmprep.physics.wiener import wiener_estimate, wiener_response
+from qsmprep.physics.regularised import robust_estimate
+from qsmprep.physics.wiener import wiener_response
 
 _PROBED_FREQUENCIES = np.array([0.025, 0.05, 0.1, 0.2, 0.4])
 _CONDITIONS = 19
 _NOTES = 4
 _FIELD_GAIN = 3.0
-_START, _FEEDBACK, _GUIDES, _TRUST, _INTERIOR = slice(0, 1), slice(1, 4), slice(4, 8), slice(5, 6), slice(7, 8)
+_START, _FEEDBACK, _GUIDES, _TRUST, _INTERIOR = (
+    slice(0, 1),
+    slice(1, 4),
+    slice(4, 8),
+    slice(5, 6),
+    slice(7, 8),
+)
 
 
 def _conditions(sample: Features) -> Array:
@@ -57,7 +64,9 @@ class _Physics:
         self.kernel = batch.per_sample(lambda s: dipole_kernel(s.grid))
         ratio = batch.per_sample(lambda s: s.spectrum.error_ratio(s.grid))  # type: ignore[union-attr]
         self.wiener = wiener_response(self.kernel, 0.5 * ratio + 2e-4)  # type: ignore[arg-type]
-        self.laplacian = batch.per_sample(lambda s: negative_laplacian_response(s.grid) * s.grid.voxel_volume ** (2 / 3))
+        self.laplacian = batch.per_sample(
+            lambda s: negative_laplacian_response(s.grid) * s.grid.voxel_volume ** (2 / 3)
+        )
 
     def residual_of(self, chi: Tensor) -> Tensor:
         return -filtered(chi, self.kernel) * self.trust
@@ -70,6 +79,11 @@ class _Physics:
         sources = filtered(residual, self.laplacian) * self.interior
         harmonic_free = filtered(sources, self.wiener / (self.laplacian + 1e-3)) * self.mask
         return torch.cat([_FIELD_GAIN * residual, self.proposal(residual), harmonic_free], 1)
+
+
+def _bounded(gate: Tensor) -> Tensor:
+    """Gate and proposal both grow with a source, so an open-ended gate would blow up at a haemorrhage."""
+    return 2 * torch.tanh(gate / 2)
 
 
 class _Block(nn.Module):
@@ -126,7 +140,7 @@ class Hybrid(Network):
         return 1.5 * self.options["width"]
 
     def features(self, problem: Problem) -> Features:
-        start = wiener_estimate(problem)
+        start = robust_estimate(problem)
         # In the scan's own units, so that scaling the field scales the map exactly.
         unit = np.float32(max(2.2 * np.median(np.abs(start[problem.mask])), 1e-9))
         channels = np.zeros((8, *problem.grid.shape), np.float32)
@@ -152,10 +166,10 @@ class Hybrid(Network):
             output = self.convolve(partial(stage, condition=condition), volumes).contiguous()
             correction, gate, harmonic_gate, last_gate, *notes = output.split(1, dim=1)
             _, proposal, harmonic_free = feedback.split(1, dim=1)
-            chi = (chi + correction + gate * proposal + harmonic_gate * harmonic_free) * batch.mask
+            chi = (chi + correction + _bounded(gate) * proposal + _bounded(harmonic_gate) * harmonic_free) * batch.mask
             estimates.append(chi)
         proposal = first_feedback[:, 1:2] + physics.proposal(physics.residual_of(chi - start))
-        return [*estimates[:-1], chi + last_gate * proposal]
+        return [*estimates[:-1], chi + _bounded(last_gate) * proposal]
 
     def forward(self, batch: Batch) -> Tensor:
         return self.estimates(batch)[-1]

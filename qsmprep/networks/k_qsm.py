@@ -45,9 +45,7 @@ class KQsm(Network):
     multiple = 2
     can_be_mirrored = False
 
-    def __init__(
-        self, width: int = 32, threshold: float = 0.1, consistency: float = 1.0, dropout: float = 0.2
-    ) -> None:
+    def __init__(self, width: int = 32, threshold: float = 0.1, consistency: float = 1.0, dropout: float = 0.2) -> None:
         super().__init__(width=width, threshold=threshold, consistency=consistency, dropout=dropout)
 
         def layer(inputs: int) -> list[nn.Module]:

@@ -37,9 +37,7 @@ def _fade(span: slice, size: int, device: torch.device) -> Tensor:
     return (rise if span.start > 0 else ones) * (rise.flip(0) if span.stop < size else ones)
 
 
-def in_tiles(
-    layers: Callable[[Tensor], Tensor], inputs: Tensor, most_voxels: int | None, multiple: int
-) -> Tensor:
+def in_tiles(layers: Callable[[Tensor], Tensor], inputs: Tensor, most_voxels: int | None, multiple: int) -> Tensor:
     shape = tuple(inputs.shape[2:])
     if most_voxels is None or prod(shape) <= most_voxels:
         return layers(inputs)

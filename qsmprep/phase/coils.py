@@ -36,7 +36,11 @@ def _virtual_coil_phase(coils: Coils, grid: Grid) -> tuple[Array, Array]:
     magnitude = np.sqrt(power)
     signal = foreground(magnitude)
     sigma_mm = object_radius(signal, grid) / 8
-    shared = np.where(smooth_inside(signal, np.ones_like(power), grid, sigma_mm) > 0.5, smooth_inside(log_sum, signal, grid, sigma_mm), -np.inf)
+    shared = np.where(
+        smooth_inside(signal, np.ones_like(power), grid, sigma_mm) > 0.5,
+        smooth_inside(log_sum, signal, grid, sigma_mm),
+        -np.inf,
+    )
     spot = np.zeros(grid.shape, np.float32)
     spot.flat[np.argmax(shared)] = 1
     spot = smooth(spot, grid, sigma_mm)
@@ -50,7 +54,9 @@ def _virtual_coil_phase(coils: Coils, grid: Grid) -> tuple[Array, Array]:
 def combine_coils(coils: Coils, echo_times: Sequence[float], grid: Grid) -> Array:
     """Complex echoes from a callable that yields each coil's complex echoes, and is called more than once."""
     multi_echo = len(echo_times) > 1
-    reference, magnitude = _phase_at_first_echo(coils, echo_times, grid) if multi_echo else _virtual_coil_phase(coils, grid)
+    reference, magnitude = (
+        _phase_at_first_echo(coils, echo_times, grid) if multi_echo else _virtual_coil_phase(coils, grid)
+    )
     sigma_mm = max(object_radius(foreground(magnitude), grid) / 20, min(grid.voxel_size))
     unwind = np.exp(-1j * reference) * (magnitude / magnitude.max())
     combined, norm = np.zeros((len(echo_times), *grid.shape), np.complex64), np.zeros(grid.shape, np.float32)

@@ -120,6 +120,7 @@ def fit_field(
 
     `magnitude` and `phase` (radians) have the echo as their first axis, in time order.
     """
+    mask = mask.astype(bool, copy=False)
     radians_per_ppm_second = 2 * np.pi * frequency_mhz
     scale = float(magnitude[0][mask].mean())
     weight = np.maximum(magnitude[:, mask] / np.float32(scale), 1e-3) ** 2
@@ -153,9 +154,7 @@ def fit_field(
     return FieldMap(field, noise, _scatter(wrap(offset - error), mask), residual)
 
 
-def echo_field(
-    phase: Array, echo_time: float, frequency_mhz: float, mask: Array, grid: Grid, unwrap: str
-) -> Array:
+def echo_field(phase: Array, echo_time: float, frequency_mhz: float, mask: Array, grid: Grid, unwrap: str) -> Array:
     """One echo's unwrapped phase over 2 pi gamma B0 TE, in ppm."""
     return UNWRAPPING[unwrap].load()(wrap(phase), mask, grid) / np.float32(2 * np.pi * frequency_mhz * echo_time)
 

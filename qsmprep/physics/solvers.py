@@ -25,9 +25,7 @@ def conjugate_gradient(
     from scipy.sparse.linalg import LinearOperator, cg
 
     def flattened(function: Operator) -> LinearOperator:
-        return LinearOperator(
-            (rhs.size, rhs.size), lambda x: function(x.reshape(rhs.shape)).ravel(), dtype=np.float32
-        )
+        return LinearOperator((rhs.size, rhs.size), lambda x: function(x.reshape(rhs.shape)).ravel(), dtype=np.float32)
 
     solution, _ = cg(
         flattened(operator),

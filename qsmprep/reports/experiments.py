@@ -23,8 +23,17 @@ def comparison_picture(chi: Array, truth: Array | None, scored: Array, grid: Gri
     return mosaic(layers, three_planes(scored), frame_around(scored), grid)
 
 
-def write_comparison(path: Path, field: Path, rows: list[dict[str, Any]], pictures: dict[str, bytes], warnings: list[str]) -> None:
-    write_page(path, "comparison.html", title=f"Inversions of {field.name}", rows=rows, pictures=pictures, warnings=warnings)
+def write_comparison(
+    path: Path, field: Path, rows: list[dict[str, Any]], pictures: dict[str, bytes], warnings: list[str]
+) -> None:
+    write_page(
+        path,
+        "comparison.html",
+        title=f"Inversions of {field.name}",
+        rows=rows,
+        pictures=pictures,
+        warnings=warnings,
+    )
 
 
 def coverage_plot(rows: list[dict[str, Any]]) -> bytes:
@@ -34,7 +43,9 @@ def coverage_plot(rows: list[dict[str, Any]]) -> bytes:
     panels = figure.subplots(len(orders), len(NUCLEI), sharex=True, sharey=True, squeeze=False)
     lines: dict[tuple[str, str, str], dict[float, list[float]]] = defaultdict(lambda: defaultdict(list))
     for row in sorted(rows, key=lambda row: row["coverage_mm"]):
-        lines[row["order"], row["region"], f"{row['method']}, {row['background']}"][row["coverage_mm"]].append(row["error_percent"])
+        lines[row["order"], row["region"], f"{row['method']}, {row['background']}"][row["coverage_mm"]].append(
+            row["error_percent"]
+        )
     for (order, region, name), points in lines.items():
         axes = panels[orders.index(order), NUCLEI.index(region)]
         axes.plot(list(points), [sum(errors) / len(errors) for errors in points.values()], "o-", label=name)

@@ -33,7 +33,11 @@ def _scaled(values: Any, low: float, high: float, start: float, end: float) -> A
 
 def _plot(comparison: Comparison, column: int, rows: list[dict[str, Any]]) -> dict[str, Any] | None:
     """Coordinates for one region's plot, with a dot for each scan."""
-    values, levels, predictor = comparison.values[:, column], comparison.design.levels, comparison.predictor.values
+    values, levels, predictor = (
+        comparison.values[:, column],
+        comparison.design.levels,
+        comparison.predictor.values,
+    )
     known = np.isfinite(values)
     if not known.any():
         return None
@@ -44,7 +48,11 @@ def _plot(comparison: Comparison, column: int, rows: list[dict[str, Any]]) -> di
         jitter = 0.5 * (np.arange(len(values)) * 0.618 % 1 - 0.5)
         across = _scaled(groups + jitter, -0.5, len(levels) - 0.5, _LEFT, _RIGHT)
         ticks = list(zip(_scaled(range(len(levels)), -0.5, len(levels) - 0.5, _LEFT, _RIGHT), levels, strict=True))
-        bars = [(x, heights[known & (groups == i)].mean().round(1)) for i, (x, _) in enumerate(ticks) if (known & (groups == i)).any()]
+        bars = [
+            (x, heights[known & (groups == i)].mean().round(1))
+            for i, (x, _) in enumerate(ticks)
+            if (known & (groups == i)).any()
+        ]
     else:
         groups, amounts = np.zeros(len(values), int), np.array(predictor, float)
         across = _scaled(amounts, amounts.min(), amounts.max(), _LEFT + 8, _RIGHT - 8)
@@ -55,7 +63,14 @@ def _plot(comparison: Comparison, column: int, rows: list[dict[str, Any]]) -> di
         if known[i]
     ]
     q = min((row["q"] for row in rows if "q" in row), default=None)
-    return {"name": rows[0]["name"], "q": q, "dots": dots, "bars": bars, "ticks": ticks, "scale": [(_BOTTOM, low), (_TOP, high)]}
+    return {
+        "name": rows[0]["name"],
+        "q": q,
+        "dots": dots,
+        "bars": bars,
+        "ticks": ticks,
+        "scale": [(_BOTTOM, low), (_TOP, high)],
+    }
 
 
 def _template_labels(comparison: Comparison, t1: Volume) -> Array | None:
@@ -72,14 +87,31 @@ def _effects_picture(comparison: Comparison, results: list[dict[str, Any]]) -> b
     t1 = packaged_volume("t1").trimmed()
     if (labels := _template_labels(comparison, t1)) is None or not labels.any():
         return None
-    reach, layers = max((abs(row["difference"]) for row in results if "difference" in row), default=0) or 1.0, []
+    reach, layers = (
+        max((abs(row["difference"]) for row in results if "difference" in row), default=0) or 1.0,
+        [],
+    )
     for contrast in comparison.design.contrasts:
         differences = np.full(max(labels.max(), *comparison.regions) + 1, np.nan, np.float32)
         rows = [row for row in results if row["contrast"] == contrast and "difference" in row]
         differences[[row["index"] for row in rows]] = [row["difference"] for row in rows]
         found = np.isin(labels, [row["index"] for row in rows if row["q"] < SIGNIFICANT_Q]) * labels
-        layers.append(Layer(t1.data, (-reach, reach), f"{contrast[:28]} (ppm)", "coolwarm", [(found, "black")], differences[labels]))
-    return mosaic(layers, [*axial_series(labels > 0, 4), three_planes(labels > 0)[1]], frame_around(t1.data > 0, 0), t1.grid)
+        layers.append(
+            Layer(
+                t1.data,
+                (-reach, reach),
+                f"{contrast[:28]} (ppm)",
+                "coolwarm",
+                [(found, "black")],
+                differences[labels],
+            )
+        )
+    return mosaic(
+        layers,
+        [*axial_series(labels > 0, 4), three_planes(labels > 0)[1]],
+        frame_around(t1.data > 0, 0),
+        t1.grid,
+    )
 
 
 def _section(comparison: Comparison) -> dict[str, Any]:
@@ -88,7 +120,9 @@ def _section(comparison: Comparison) -> dict[str, Any]:
     for row in results:
         row["marked"] = ("name", "q") if row.get("q", 1) < SIGNIFICANT_Q else ()
         by_region[row["index"]].append(row)
-    plots = [plot for column, index in enumerate(comparison.regions) if (plot := _plot(comparison, column, by_region[index]))]
+    plots = [
+        plot for column, index in enumerate(comparison.regions) if (plot := _plot(comparison, column, by_region[index]))
+    ]
     return {
         "comparison": comparison,
         "reference": comparison.scans[0].sidecars[comparison.method].get("Reference", "unknown"),
@@ -114,17 +148,32 @@ def write_group_report(out_dir: Path, findings: Findings, maps: dict[tuple[str, 
         report = f"sub-{entities_of(name).get('sub')}.html"
         return report if (out_dir / report).exists() else None
 
-    quality = [{**row, "marked": row["outlier"], "outlier": "outlier" if row["outlier"] else "", "link": report_of(row["scan"])} for row in findings.quality]
+    quality = [
+        {
+            **row,
+            "marked": row["outlier"],
+            "outlier": "outlier" if row["outlier"] else "",
+            "link": report_of(row["scan"]),
+        }
+        for row in findings.quality
+    ]
     path = out_dir / "group.html"
     write_page(
         path,
         "group.html",
         title=f"Susceptibility by {findings.variables[0].name}",
         findings=findings,
-        left_out=[{"scan": name, "reason": reason, "link": report_of(name)} for name, reason in findings.left_out.items()],
+        left_out=[
+            {"scan": name, "reason": reason, "link": report_of(name)} for name, reason in findings.left_out.items()
+        ],
         sections=[_section(comparison) for comparison in findings.comparisons],
         quality=sorted(quality, key=lambda row: not row["outlier"]),
-        quality_columns={"scan": "scan", **{key: entry[0] for key, entry in MEASURES.items()}, "warnings": "warnings", "outlier": "flag"},
+        quality_columns={
+            "scan": "scan",
+            **{key: entry[0] for key, entry in MEASURES.items()},
+            "warnings": "warnings",
+            "outlier": "flag",
+        },
         maps_picture=_maps_picture(maps),
     )
     return path

@@ -22,7 +22,13 @@ def _number(value: Any, digits: int = 3) -> str:
 
 @cache
 def _environment() -> Environment:
-    environment = Environment(loader=PackageLoader("qsmprep.reports"), autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
+    environment = Environment(
+        loader=PackageLoader("qsmprep.reports"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
     environment.filters["number"] = _number
     environment.filters["embedded"] = lambda picture: f"data:image/png;base64,{base64.b64encode(picture).decode()}"
     return environment

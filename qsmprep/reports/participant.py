@@ -26,7 +26,12 @@ _FACTS = {
 
 
 def _methods(record: ScanRecord) -> tuple[str, dict[str, str]]:
-    paragraph = " ".join([f"Data were processed with qsmprep {__version__}, built on Nipype (Gorgolewski 2011).", *record.methods])
+    paragraph = " ".join(
+        [
+            f"Data were processed with qsmprep {__version__}, built on Nipype (Gorgolewski 2011).",
+            *record.methods,
+        ]
+    )
     return paragraph, {key: source for key, source in REFERENCES.items() if f"({key})" in paragraph}
 
 
@@ -38,7 +43,9 @@ def _section(out_dir: Path, record: ScanRecord) -> dict[str, Any]:
         "record": record,
         "facts": {title: record.facts[key] for key, title in _FACTS.items() if key in record.facts},
         "maps": record.facts.get("Maps", {}),
-        "figures": [{**f, "picture": (out_dir / f["file"]).read_bytes()} for f in figures if (out_dir / f["file"]).exists()],
+        "figures": [
+            {**f, "picture": (out_dir / f["file"]).read_bytes()} for f in figures if (out_dir / f["file"]).exists()
+        ],
         "tables": {", ".join(re.findall(r"_(?:seg|desc)-(\w+?)(?=_)", path.name)): read_stats(path) for path in stats},
         "methods": paragraph,
         "references": references,

@@ -34,7 +34,10 @@ class Layer:
 def three_planes(mask: Array) -> list[Cut]:
     """Axial, coronal and sagittal, through the basal ganglia of a whole brain."""
     x, y, z = bounding_box(mask)
-    return [(axis, int(span.start + share * (span.stop - span.start))) for axis, span, share in ((2, z, 0.48), (1, y, 0.56), (0, x, 0.64))]
+    return [
+        (axis, int(span.start + share * (span.stop - span.start)))
+        for axis, span, share in ((2, z, 0.48), (1, y, 0.56), (0, x, 0.64))
+    ]
 
 
 def axial_series(mask: Array, count: int) -> list[Cut]:
@@ -58,7 +61,14 @@ def _draw(axes: Axes, layer: Layer, cut: Cut, frame: tuple[slice, ...], grid: Gr
     axis, index = cut
     view = tuple(index if i == axis else span for i, span in enumerate(frame))
     width, height = np.delete(grid.voxel_size, axis)
-    shown: dict[str, Any] = {"origin": "lower", "aspect": height / width, "interpolation": "nearest", "vmin": layer.window[0], "vmax": layer.window[1], "cmap": layer.colormap}
+    shown: dict[str, Any] = {
+        "origin": "lower",
+        "aspect": height / width,
+        "interpolation": "nearest",
+        "vmin": layer.window[0],
+        "vmax": layer.window[1],
+        "cmap": layer.colormap,
+    }
     if layer.overlay is None:
         image = axes.imshow(layer.volume[view].T, **shown)
     else:
@@ -88,7 +98,13 @@ def mosaic(layers: Sequence[Layer], cuts: Sequence[Cut], frame: tuple[slice, ...
         height = 1 / len(layers)
         bottom = 1 - (row + 1) * height
         for cut, left, right in zip(cuts, edges, edges[1:], strict=False):
-            image = _draw(figure.add_axes((left, bottom + 0.01 * height, right - left - 0.003, 0.98 * height)), layer, cut, frame, grid)
+            image = _draw(
+                figure.add_axes((left, bottom + 0.01 * height, right - left - 0.003, 0.98 * height)),
+                layer,
+                cut,
+                frame,
+                grid,
+            )
         if layer.label:
             bar = figure.colorbar(image, cax=figure.add_axes((0.925, bottom + 0.12 * height, 0.008, 0.76 * height)))
             bar.set_label(layer.label, color="white", fontsize=9, parse_math=False)

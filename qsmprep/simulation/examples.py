@@ -93,9 +93,7 @@ def _background(head: Head, grid: Grid, rng: np.random.Generator) -> Array:
     return shimmed(forward_field(outside - np.float32(AIR_PPM), grid, padding=0.2), head.brain, grid)
 
 
-def _magnitude_and_noise(
-    head: Head, field: Array, grid: Grid, rng: np.random.Generator
-) -> tuple[Array, Array]:
+def _magnitude_and_noise(head: Head, field: Array, grid: Grid, rng: np.random.Generator) -> tuple[Array, Array]:
     """A magnitude whose contrast is only loosely tied to susceptibility, and the field's noise in ppm."""
     tesla = float(rng.choice([1.5, 3.0, 3.0, 7.0]))
     last = rng.uniform(0.015, 0.035) * 3 / tesla
@@ -141,7 +139,11 @@ def _example(head: Head, grid: Grid, rng: np.random.Generator) -> Example:
 
     window = Window.around(mask, grid, 0)
     problem = Problem(
-        field * mask, mask, grid, None if known == "nothing" else magnitude, noise if known == "noise" else None
+        field * mask,
+        mask,
+        grid,
+        None if known == "nothing" else magnitude,
+        noise if known == "noise" else None,
     )
     return Example(problem.transformed(window.cut, window.grid), window.cut((chi - chi[mask].mean()) * mask))
 

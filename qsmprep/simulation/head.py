@@ -147,8 +147,7 @@ def _veins(grid: Grid, fluid: Array, brain: Array, variation: float, rng: np.ran
     sulci = brain & (fluid > 0.3)
     kinds = ((sulci, 20, 0.8, 30), (sulci, 350, 0.33, 20), (brain, 1200, 0.14, 14))
     return sum(
-        random_vessels(grid, seeds, int(count * litres), radius, length, rng)
-        for seeds, count, radius, length in kinds
+        random_vessels(grid, seeds, int(count * litres), radius, length, rng) for seeds, count, radius, length in kinds
     )
 
 

@@ -71,9 +71,7 @@ def _sensitivities(grid: Grid, coils: int, rng: np.random.Generator) -> Iterator
         yield 3 / coils**0.5 * falloff * np.exp(1j * phase)
 
 
-def acquire(
-    head: Head, field: Array, grid: Grid, protocol: Protocol, rng: np.random.Generator
-) -> Iterator[Array]:
+def acquire(head: Head, field: Array, grid: Grid, protocol: Protocol, rng: np.random.Generator) -> Iterator[Array]:
     """Each coil's complex echoes, echo first."""
     magnitudes = list(echo_magnitudes(head, field, grid, protocol))
     sigma = float(magnitudes[0][head.brain].mean()) / protocol.snr

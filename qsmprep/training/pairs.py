@@ -15,7 +15,9 @@ from qsmprep.physics.problem import Problem
 from qsmprep.simulation.examples import Example
 
 
-def _load(field_path: Path, chi_path: Path, mask_path: Path | None = None, magnitude_path: Path | None = None) -> Example:
+def _load(
+    field_path: Path, chi_path: Path, mask_path: Path | None = None, magnitude_path: Path | None = None
+) -> Example:
     """B0 is the header's z axis, unless the field's sidecar gives B0DirectionRAS."""
     field, geometry = load_volume(field_path)
     chi = load_volume(chi_path, geometry, field_path.name)[0].data
@@ -42,12 +44,17 @@ def _from_table(path: Path) -> list[list[Path | None]]:
 
 def _from_outputs(folder: Path) -> list[list[Path | None]]:
     sidecars = sorted(folder.glob("sub-*/**/*_space-cosmos_desc-local_fieldmap.json"))
-    return [[path.with_suffix(".nii.gz"), path.with_name(Path(str(read_json(path).get("Cosmos"))).name)] for path in sidecars]
+    return [
+        [path.with_suffix(".nii.gz"), path.with_name(Path(str(read_json(path).get("Cosmos"))).name)]
+        for path in sidecars
+    ]
 
 
 def find_pairs(source: Path) -> list[Callable[[], Example]]:
     """From the output folder of a `--cosmos` run, or a table of files."""
     pairs = _from_outputs(source) if source.is_dir() else _from_table(source)
     if not pairs:
-        raise DataError(f"{source} has no training pairs: give the output of a --cosmos run, or a table with field and chi columns.")
+        raise DataError(
+            f"{source} has no training pairs: give the output of a --cosmos run, or a table with field and chi columns."
+        )
     return [partial(_load, *files) for files in pairs]  # type: ignore[arg-type]

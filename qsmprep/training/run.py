@@ -1,8 +1,11 @@
 """A whole training run: examples in; weights, a checkpoint and a loss plot out."""
 
 import io
-from collections.abc import Callable, Sequence
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import asdict, replace
+from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
@@ -10,12 +13,13 @@ import torch
 
 from qsmprep import __version__
 from qsmprep.dataset.atomic import write_bytes
+from qsmprep.networks.base import Network
 from qsmprep.networks.registry import build_network
 from qsmprep.networks.weightfile import load_network, serialise
-from qsmprep.physics.fourier import thread_count
+from qsmprep.physics.fourier import thread_count, use_threads
 from qsmprep.simulation.examples import EXAMPLES_PER_HEAD, Example
 from qsmprep.training.examples import stored_examples
-from qsmprep.training.patches import prepare
+from qsmprep.training.patches import PreparedExample, prepare
 from qsmprep.training.recipe import RECIPE_VERSION, TrainingRecipe
 from qsmprep.training.trainer import History, Trainer
 
@@ -37,6 +41,23 @@ def _plot_losses(history: History, path: Path) -> None:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png")
     write_bytes(path, buffer.getvalue())
+
+
+def _prepared_in_parallel(network: Network, examples: Iterator[Example]) -> Iterator[PreparedExample]:
+    """One example to a core, and only a few waiting, since each is many times larger before it is prepared."""
+    # Taking the first starts the simulator's workers while all cores are still on offer.
+    first, threads = list(islice(examples, 1)), thread_count()
+    use_threads(1)
+    try:
+        with ThreadPoolExecutor(threads) as pool:
+            waiting: deque[Future[PreparedExample]] = deque()
+            for example in chain(first, examples):
+                waiting.append(pool.submit(prepare, network, example))
+                if len(waiting) > threads + 1:
+                    yield waiting.popleft().result()
+            yield from (future.result() for future in waiting)
+    finally:
+        use_threads(threads)
 
 
 def train(
@@ -65,8 +86,8 @@ def train(
         axial = network.needs_axial_millimetre
         examples = stored_examples(work_dir / "examples", recipe.seed, recipe.heads, axial=axial)
     prepared = []
-    for example in examples:
-        prepared.append(prepare(network, example))
+    for example in _prepared_in_parallel(network, examples):
+        prepared.append(example)
         progress("Preparing examples", len(prepared), total)
 
     def on_step(history: History) -> None:

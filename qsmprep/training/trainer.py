@@ -32,7 +32,9 @@ class History:
 
 
 class Trainer:
-    def __init__(self, network: Network, recipe: TrainingRecipe, checkpoint: Path, device: str, origin: str = "") -> None:
+    def __init__(
+        self, network: Network, recipe: TrainingRecipe, checkpoint: Path, device: str, origin: str = ""
+    ) -> None:
         """`origin` names the data and the starting weights, which a resumed run must share."""
         if recipe.patch % network.multiple or recipe.patch < 2 * network.multiple:
             size = network.multiple
@@ -80,7 +82,10 @@ class Trainer:
             return float(np.mean([self._loss(examples, 1, n).item() for n in range(_VALIDATION_BATCHES)]))
 
     def run(
-        self, examples: list[PreparedExample], held_out: list[PreparedExample], on_step: Callable[[History], None]
+        self,
+        examples: list[PreparedExample],
+        held_out: list[PreparedExample],
+        on_step: Callable[[History], None],
     ) -> None:
         saved = time.monotonic()
         for step in range(len(self.history.training), self.recipe.steps):

@@ -66,7 +66,9 @@ def _node(job: Job, placement: Placement, priority: tuple[int, int]) -> Node:
     return node
 
 
-def subject_workflow(subject: str, wanted: Iterable[Job], placement: Placement, rank: int) -> tuple[Workflow, list[Job]]:
+def subject_workflow(
+    subject: str, wanted: Iterable[Job], placement: Placement, rank: int
+) -> tuple[Workflow, list[Job]]:
     """The wanted jobs and all that they depend on."""
     workflow, nodes = Workflow(node_safe(f"sub-{subject}")), dict[Job, Node]()
 

@@ -38,8 +38,12 @@ def _fault(job: Job, traceback: str) -> QsmprepError:
             "run the same command again with more memory or a lower --nprocs."
         )
     if any(text in traceback for text in ("No space left", "Disk quota exceeded", "File too large")):
-        return OutputError(f"The disk filled up during step {job.name} of {job.task}: free some space and run the same command again.")
-    return QsmprepError(f"Step {job.name} failed unexpectedly on {job.source_file}: please report this with the run's log.")
+        return OutputError(
+            f"The disk filled up during step {job.name} of {job.task}: free some space and run the same command again."
+        )
+    return QsmprepError(
+        f"Step {job.name} failed unexpectedly on {job.source_file}: please report this with the run's log."
+    )
 
 
 class ParticipantRun:
@@ -55,8 +59,12 @@ class ParticipantRun:
         self._open: dict[str, set[Job]] = {}
         self._share_of_job: dict[str, float] = {}
 
-        self._plugin, self._plugin_args = read_plugin_file(settings.use_plugin) if settings.use_plugin else ("MultiProc", {})
-        self._cpus = 1 if self._plugin == "Linear" else settings.nprocs or self._plugin_args.get("n_procs") or available_cpus()
+        self._plugin, self._plugin_args = (
+            read_plugin_file(settings.use_plugin) if settings.use_plugin else ("MultiProc", {})
+        )
+        self._cpus = (
+            1 if self._plugin == "Linear" else settings.nprocs or self._plugin_args.get("n_procs") or available_cpus()
+        )
         self._local = self._plugin in ("MultiProc", "LegacyMultiProc", "Linear")
         self._gpus = gpu_devices(settings.device) if self._local and study.weights else []
         scans = max(1, sum(scan.pending for scan in survey.scans))
@@ -105,7 +113,9 @@ class ParticipantRun:
             remove_partial_files(folder)
         for task in self._tasks[subject].values():
             if task.pending:
-                ScanRecord(task.name, error="The run has not finished: run the same command again.").save(self.study.out_dir)
+                ScanRecord(task.name, error="The run has not finished: run the same command again.").save(
+                    self.study.out_dir
+                )
 
     def _execute(self, workflow: Workflow) -> None:
         arguments: dict[str, Any] = {**self._plugin_args, "status_callback": self._on_status}
@@ -133,7 +143,13 @@ class ParticipantRun:
 
     def _on_status(self, node: Any, status: str) -> None:
         job = self._jobs[node.name]
-        log.log(logging.INFO if status == "start" and job.threaded else logging.DEBUG, "%s: %s, %s", job.task, job.name, status)
+        log.log(
+            logging.INFO if status == "start" and job.threaded else logging.DEBUG,
+            "%s: %s, %s",
+            job.task,
+            job.name,
+            status,
+        )
         if status == "end":
             subject = Task(job.task).subject
             self._on_progress(self._share_of_job[subject] / len(self._tasks))

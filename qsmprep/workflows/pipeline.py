@@ -31,7 +31,7 @@ class _Builder:
         self.jobs[name] = Job(
             self.task.name,
             name,
-            function,
+            f"qsmprep.interfaces.{function}",
             {key: job for key, job in sources.items() if job},
             options,
             self.acquisition.coils[0][0].files[1],
@@ -92,7 +92,10 @@ def _add_local_field(build: _Builder) -> None:
     cut = build.add(
         "cut",
         "fieldmaps:choose_slab",
-        {**build.pick("mask"), "whole": build.add_fields(suffix="_uncut") if settings.coverage_center is None else None},
+        {
+            **build.pick("mask"),
+            "whole": build.add_fields(suffix="_uncut") if settings.coverage_center is None else None,
+        },
         "register",
         geometry=build.geometry,
         thickness=settings.coverage,
@@ -104,7 +107,12 @@ def _add_local_field(build: _Builder) -> None:
 
 def scan_jobs(study: Study, scan: Scan) -> Jobs:
     build = _Builder(study, scan, scan)
-    settings, acquisition, geometry, outputs = study.settings, build.acquisition, build.geometry, build.outputs
+    settings, acquisition, geometry, outputs = (
+        study.settings,
+        build.acquisition,
+        build.geometry,
+        build.outputs,
+    )
     reading = "combine" if len(acquisition.coils) > 1 else "read"
     build.add("signal", f"fieldmaps:{reading}", {}, reading, acquisition=acquisition)
     masking = {"method": settings.mask_method, "fraction": settings.bet_fraction, "supplied": scan.mask}
@@ -126,7 +134,15 @@ def scan_jobs(study: Study, scan: Scan) -> Jobs:
         for method in settings.inversion
     }
     if study.registers:
-        build.add("registered", "anatomy:register", build.pick("local", "mask"), "register", geometry=geometry, t1w=scan.t1w, seed=settings.random_seed)
+        build.add(
+            "registered",
+            "anatomy:register",
+            build.pick("local", "mask"),
+            "register",
+            geometry=geometry,
+            t1w=scan.t1w,
+            seed=settings.random_seed,
+        )
         build.add(
             "labels",
             "anatomy:label",
@@ -137,19 +153,46 @@ def scan_jobs(study: Study, scan: Scan) -> Jobs:
             reference_atlas=study.reference_atlas,
             files=study.lookup_tables,
         )
-        build.add("anatomy", "exports:export_anatomy", build.pick("registered", "labels"), acquisition=acquisition, outputs=outputs)
-    build.add("fields", "exports:export_fields", fields, acquisition=acquisition, outputs=outputs, bids_dir=study.bids_dir)
+        build.add(
+            "anatomy",
+            "exports:export_anatomy",
+            build.pick("registered", "labels"),
+            acquisition=acquisition,
+            outputs=outputs,
+        )
+    build.add(
+        "fields",
+        "exports:export_fields",
+        fields,
+        acquisition=acquisition,
+        outputs=outputs,
+        bids_dir=study.bids_dir,
+    )
     maps = {label(method): build.add_map(method, result, build.jobs) for method, result in results.items()}
     if not settings.no_report:
-        build.add("field_figures", "figures:draw_fields", {**fields, **build.pick("signal", "registered")}, geometry=geometry, outputs=outputs)
-        build.add("result_figures", "figures:draw_maps", {**maps, **build.pick("labels")}, geometry=geometry, outputs=outputs)
+        build.add(
+            "field_figures",
+            "figures:draw_fields",
+            {**fields, **build.pick("signal", "registered")},
+            geometry=geometry,
+            outputs=outputs,
+        )
+        build.add(
+            "result_figures",
+            "figures:draw_maps",
+            {**maps, **build.pick("labels")},
+            geometry=geometry,
+            outputs=outputs,
+        )
     return build.finished({name: job for name, job in build.jobs.items() if not name.endswith("_uncut")})
 
 
 def cosmos_jobs(study: Study, task: Orientations, scans: list[Jobs]) -> Jobs:
     build, settings = _Builder(study, task, task.scans[0]), study.settings
     geometries = [scan.acquisition.geometry for scan in task.scans if scan.acquisition]
-    sources: dict[str, Job | None] = {f"{name}{i}": jobs[name] for i, jobs in enumerate(scans) for name in ("local", "mask", "total")}
+    sources: dict[str, Job | None] = {
+        f"{name}{i}": jobs[name] for i, jobs in enumerate(scans) for name in ("local", "mask", "total")
+    }
     for index in range(1, len(scans)):
         sources[f"align{index}"] = build.add(
             f"align{index}",
@@ -163,12 +206,26 @@ def cosmos_jobs(study: Study, task: Orientations, scans: list[Jobs]) -> Jobs:
             seed=settings.random_seed,
         )
     names = [scan.name for scan in task.scans]
-    result = build.add("cosmos", "inversions:solve_cosmos", sources, "cosmos", scans=names, geometries=geometries, solver=settings.cosmos_solver)
+    result = build.add(
+        "cosmos",
+        "inversions:solve_cosmos",
+        sources,
+        "cosmos",
+        scans=names,
+        geometries=geometries,
+        solver=settings.cosmos_solver,
+    )
     outputs = [ScanOutputs(study.out_dir, name) for name in names]
     build.add("pairs", "inversions:export_orientations", {"result": result}, outputs=outputs, geometries=geometries)
     maps = {"cosmos": build.add_map("cosmos", result, scans[0]), "labels": scans[0].get("labels")}
     if not settings.no_report:
-        build.add("result_figures", "figures:draw_maps", maps, geometry=build.geometry, outputs=replace(build.outputs, scan=task.name))
+        build.add(
+            "result_figures",
+            "figures:draw_maps",
+            maps,
+            geometry=build.geometry,
+            outputs=replace(build.outputs, scan=task.name),
+        )
     return build.finished(dict(build.jobs))
 
 

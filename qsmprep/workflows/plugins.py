@@ -72,7 +72,10 @@ class LocalPlugin(_ReportsFaults, MultiProcPlugin):
         if not future.done():
             return None
         if error := future.exception():
-            return {"result": None, "traceback": [WORKER_KILLED if isinstance(error, BrokenProcessPool) else repr(error)]}
+            return {
+                "result": None,
+                "traceback": [WORKER_KILLED if isinstance(error, BrokenProcessPool) else repr(error)],
+            }
         return dict(future.result())
 
     def _clear_task(self, taskid: int) -> None:

@@ -38,7 +38,9 @@ class Study:
 
     @classmethod
     def checked(cls, bids_dir: Path, out_dir: Path, settings: Settings) -> "Study":
-        methods = settings.inversion or tuple(read_header(path).network for path in settings.weights) or (DEFAULT_INVERSION,)
+        methods = (
+            settings.inversion or tuple(read_header(path).network for path in settings.weights) or (DEFAULT_INVERSION,)
+        )
         own = weights_by_network(settings.weights, methods)
         if len({atlas_name(choice) for choice in settings.atlases}) < len(settings.atlases):
             raise UsageError("Two atlases have the same name: rename one file.")
@@ -56,7 +58,11 @@ class Study:
         return cls(
             bids_dir,
             out_dir,
-            replace(settings, inversion=methods, reference=settings.reference.lower() if simple else settings.reference),
+            replace(
+                settings,
+                inversion=methods,
+                reference=settings.reference.lower() if simple else settings.reference,
+            ),
             {name: own.get(name) or shipped_weights(name) for name in methods if name in NETWORKS},
             None if simple else reference_atlas(settings.reference, settings.atlases),
             [lookup_path(path) for path in own_atlases],
@@ -125,7 +131,9 @@ def _described(study: Study, name: str, found: discovery.SubjectFiles, reader: S
         scan.error = str(error)
         return scan
     used = set(scan.acquisition.files)
-    found.skipped.update({file.path: "a spare reconstruction of a scan that is used" for file in files if file.path not in used})
+    found.skipped.update(
+        {file.path: "a spare reconstruction of a scan that is used" for file in files if file.path not in used}
+    )
     scan.fingerprint = study.fingerprint(scan.acquisition, scan.mask, scan.t1w)
     scan.finished = is_finished(ScanOutputs(study.out_dir, name), scan.fingerprint)
     return scan
@@ -134,7 +142,9 @@ def _described(study: Study, name: str, found: discovery.SubjectFiles, reader: S
 def _inspect(scan: Scan, settings: Settings) -> None:
     assert scan.acquisition is not None
     try:
-        scan.acquisition = inspect_images(scan.acquisition, settings.phase_units, settings.phase_range, settings.allow_filtered_phase)
+        scan.acquisition = inspect_images(
+            scan.acquisition, settings.phase_units, settings.phase_range, settings.allow_filtered_phase
+        )
         if scan.mask:
             load_mask(scan.mask, scan.acquisition.geometry)
     except DataError as error:
@@ -157,7 +167,11 @@ def _orientations(study: Study, scans: list[Scan], protocols: int) -> Orientatio
         task.error = f"None of {', '.join(scan.name for scan in scans)} is {wanted}: check --cosmos-reference."
     for scan in scans:
         supplied = discovery.supplied_files(settings.derivatives, entities_of(scan.name), "*_xfm.mat")
-        own = (path for path, name in supplied if path.name.startswith(f"{scan.name}_") and name.entities.get("to", "cosmos") == "cosmos")
+        own = (
+            path
+            for path, name in supplied
+            if path.name.startswith(f"{scan.name}_") and name.entities.get("to", "cosmos") == "cosmos"
+        )
         task.matrices.append(next(own, None))
     options = settings.cosmos_registration, settings.cosmos_solver
     task.fingerprint = study.fingerprint([scan.fingerprint for scan in scans], task.matrices, options)
@@ -172,7 +186,12 @@ def _cosmos_tasks(study: Study, scans: list[Scan]) -> list[Orientations]:
             entities = acquisition.entities
             rest = joined({key: value for key, value in entities.items() if key not in ("run", "acq")})
             sizes = sorted(round(size, 1) for size in acquisition.geometry.grid.voxel_size)
-            protocol = rest, *(round(time, 4) for time in acquisition.echo_times), *sizes, round(acquisition.tesla, 1)
+            protocol = (
+                rest,
+                *(round(time, 4) for time in acquisition.echo_times),
+                *sizes,
+                round(acquisition.tesla, 1),
+            )
             sessions[f"{entities['sub']} {entities.get('ses')}"][protocol].append(scan)
     return [
         task

@@ -31,7 +31,9 @@ class WorkFolder:
     def __init__(self, named: Path | None, out_dir: Path) -> None:
         """The default depends on the output folder alone, so the same command finds it again after a crash."""
         self._kept = named is not None
-        self.path = named or private_temporary_folder() / hashlib.sha256(os.fsencode(out_dir.resolve())).hexdigest()[:16]
+        self.path = (
+            named or private_temporary_folder() / hashlib.sha256(os.fsencode(out_dir.resolve())).hexdigest()[:16]
+        )
         self._locks: dict[str, FileLock] = {}
 
     def _of(self, subject: str) -> Path:

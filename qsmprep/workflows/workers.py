@@ -10,7 +10,14 @@ from functools import cache
 from multiprocessing import forkserver
 from multiprocessing.context import BaseContext
 
-_PRELOADED = ["nipype.pipeline.plugins.multiproc", "qsmprep.interfaces.step", "qsmprep.interfaces.fieldmaps", "qsmprep.interfaces.inversions", "qsmprep.interfaces.exports", "skimage.restoration._unwrap_3d"]
+_PRELOADED = [
+    "nipype.pipeline.plugins.multiproc",
+    "qsmprep.interfaces.step",
+    "qsmprep.interfaces.fieldmaps",
+    "qsmprep.interfaces.inversions",
+    "qsmprep.interfaces.exports",
+    "skimage.restoration._unwrap_3d",
+]
 
 
 @cache

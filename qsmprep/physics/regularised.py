@@ -1,4 +1,4 @@
-"""Total variation with every weight taken from the field's own spectrum, shared by tv, medi and star."""
+"""Total variation with every weight taken from the field's own spectrum, shared by tv, medi, star and hybrid."""
 
 from collections.abc import Callable
 
@@ -56,3 +56,10 @@ class Regularised:
             model_error=correlated_error * (spectrum.on_grid(spectrum.error, problem.grid) - self.variance) / self.step,
             ridge=ridge * self.step / self.signal,
         )
+
+
+def robust_estimate(problem: Problem) -> Array:
+    """The `tv` method on a padded problem. `hybrid` was trained to start from exactly this."""
+    model = Regularised(problem)
+    fit = model.data_fit(problem.field, outlier_sigmas=0.7)
+    return model.solve(fit, 0.35, iterations=12, correlated_error=0.04, ridge=0.1) * problem.mask

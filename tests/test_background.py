@@ -1,0 +1,45 @@
+import numpy as np
+import pytest
+from scipy import ndimage
+from support import error_percent
+
+from qsmprep.background import remove_background
+from qsmprep.errors import DataError
+from qsmprep.methods import BACKGROUND
+from qsmprep.physics.dipole import forward_field
+from qsmprep.physics.grid import Grid
+
+
+def dipole_outside(grid, at):
+    offset = [p - a for p, a in zip(grid.coordinates(), at, strict=True)]
+    radius = np.sqrt(sum(o**2 for o in offset))
+    return 4000 * (3 * (sum(o * b for o, b in zip(offset, grid.b0, strict=True)) / radius) ** 2 - 1) / radius**3
+
+
+@pytest.mark.parametrize("method", BACKGROUND)
+@pytest.mark.parametrize(
+    "grid",
+    [Grid((53, 53, 53)), Grid((61, 61, 27), (0.8, 0.8, 2), (0, 0.5, 0.87))],
+    ids=["cubic", "oblong and tilted"],
+)
+def test_an_analytic_background_goes_and_the_tissue_field_stays(method, grid):
+    radius = np.sqrt(sum(p**2 for p in grid.coordinates()))
+    mask = radius < 23
+    local = forward_field(ndimage.gaussian_filter(0.2 * (radius < 5), 0.8), grid)
+    background = dipole_outside(grid, (5, 10, -52)) + 0.002 * grid.coordinates()[0]
+    assert np.std(background[mask]) > 8 * np.std(local[mask])
+    field, valid = remove_background((local + background).astype(np.float32), mask, grid, method)
+    assert error_percent(field, local, valid) < 25
+    assert valid.sum() > 0.6 * mask.sum()
+    assert not field[~valid].any()
+
+
+def test_vsharp_takes_one_slice_from_each_face_of_a_slab():
+    grid = Grid((40, 40, 13), (1, 1, 3))
+    _, valid = remove_background(np.zeros(grid.shape, np.float32), np.ones(grid.shape, bool), grid)
+    assert valid.any(axis=(0, 1)).sum() == 11
+
+
+def test_two_slices_are_refused():
+    with pytest.raises(DataError, match="three slices"):
+        remove_background(np.zeros((20, 20, 2), np.float32), np.ones((20, 20, 2), bool), Grid((20, 20, 2)))

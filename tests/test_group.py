@@ -1,0 +1,178 @@
+"""The group level, on tables with known values and on a simulated study."""
+
+import json
+
+import numpy as np
+import pytest
+from scipy import stats
+from support import assert_valid_bids, data, in_browser, new_dataset, one, qsmprep, table, tools
+
+from qsmprep.anatomy.datafiles import template_grid
+from qsmprep.dataset.derivatives import ScanOutputs, ScanRecord
+from qsmprep.dataset.tables import write_table
+
+GROUPS, AGES = ["addict", "control"] * 4, [31.5, 44, 28.25, 39, 52, 36.5, 47, 25]
+VALUES = np.random.default_rng(0).normal(0.05, 0.005, (8, 3)) + np.outer(np.array(GROUPS) == "addict", (0.04, 0, 0))
+CLEAN = "participant_id\tgroup\tage\n" + "".join(f"sub-0{n + 1}\t{GROUPS[n]}\t{AGES[n]}\n" for n in range(8))
+QUESTION = ("group", "--group-column", "group", "--no-report")
+
+
+def add_scan(out, scan, values, method="tv", **facts):
+    outputs = ScanOutputs(out, scan)
+    rows = zip((1, 2, 101), ("putamen_L", "caudate_L", "putamen_R"), values, strict=True)
+    write_table(
+        outputs.stats("CIT168", method),
+        [{"index": index, "name": name, "mean": value} for index, name, value in rows],
+    )
+    outputs.chimap(method, ".json").write_text(json.dumps({"Reference": "brain", "BrainVolumeMl": 1400.0, **facts}))
+
+
+@pytest.fixture
+def folders(tmp_path):
+    (new_dataset(tmp_path / "in") / "participants.tsv").write_text(CLEAN)
+    for number, values in enumerate(VALUES, 1):
+        add_scan(tmp_path / "out", f"sub-0{number}", values)
+    return tmp_path / "in", tmp_path / "out"
+
+
+def comparison(out):
+    return table(out / "group/seg-CIT168_desc-tv_comparison.tsv")
+
+
+def test_the_table_is_welchs_test_of_the_tidy_values(folders):
+    assert qsmprep(*folders, *QUESTION) == 0
+    tidy = table(folders[1] / "group/regional_values.tsv")
+    values = tidy.pivot(index=["group", "participant_id"], columns="index", values="mean")
+    np.testing.assert_allclose(
+        comparison(folders[1]).p,
+        stats.ttest_ind(values.loc["addict"], values.loc["control"], equal_var=False).pvalue,
+        rtol=1e-6,
+    )
+    assert comparison(folders[1]).difference[0] == pytest.approx(0.04, abs=0.01)
+    assert list(comparison(folders[1]).columns[:7]) == [
+        "name",
+        "difference",
+        "ci_low",
+        "ci_high",
+        "t",
+        "p",
+        "q",
+    ]
+
+
+SPREADSHEETS = {
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "UTF-16 and CRLF": CLEAN.replace("\n", "\r\n").encode("utf-16"),
+    "commas": CLEAN.replace("\t", ",").encode(),
+    "semicolons and decimal commas": CLEAN.replace("\t", ";").replace(".", ",").encode(),
+    "blank rows and a title": ("My study\n\n" + CLEAN.replace("\nsub-04", "\n\t\t\n\nsub-04")).encode(),
+    "spaces and case": CLEAN.replace("\t", " \t ")
+    .replace("addict", "Addict", 1)
+    .replace("group", "GROUP")
+    .replace("sub-02", "SUB-02")
+    .encode(),
+    "ids as numbers": CLEAN.replace("sub-0", "").encode(),
+}
+
+
+@pytest.mark.parametrize("form", SPREADSHEETS)
+def test_every_spreadsheet_form_gives_the_same_table(folders, form):
+    assert qsmprep(*folders, *QUESTION, "--covariates", "Age") == 0
+    expected = comparison(folders[1])
+    (folders[0] / "participants.tsv").write_bytes(SPREADSHEETS[form])
+    assert qsmprep(*folders, *QUESTION, "--covariates", "Age") == 0
+    np.testing.assert_allclose(comparison(folders[1])[["difference", "p"]], expected[["difference", "p"]])
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "said"),
+    [
+        ("\t44", "\t4,400", "line 3, column age"),
+        ("\t44", "\t44 years", "line 3, column age"),
+        ("sub-02", "sub-01", "repeats line 2"),
+        ("\t44", "\t44\t7", "line 3"),
+        ("addict", "addíct", "UTF-8"),
+    ],
+)
+def test_an_ambiguous_cell_is_named(folders, capsys, old, new, said):
+    (folders[0] / "participants.tsv").write_bytes(CLEAN.replace(old, new).encode("cp1252"))
+    assert qsmprep(*folders, *QUESTION, "--covariates", "age") == 65
+    assert said in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("facts", [{"Reference": "csf"}, {"BackgroundRemoval": "pdf"}, {"method": "tkd"}])
+def test_different_methods_or_references_are_not_pooled(folders, capsys, facts):
+    one(folders[1], "sub-03*stats.tsv").unlink()
+    add_scan(folders[1], "sub-03", VALUES[2], **facts)
+    assert qsmprep(*folders, *QUESTION) == 65
+    assert "sub-03" in capsys.readouterr().err
+    assert not (folders[1] / "group").exists()
+    assert qsmprep(*folders, *QUESTION, "--exclude", "03") == 0
+
+
+def test_everyone_left_out_is_named(folders, tmp_path, capsys):
+    (folders[0] / "participants.tsv").write_text(
+        CLEAN.replace("sub-02\tcontrol", "sub-02\tn/a") + "sub-09\taddict\t30\n"
+    )
+    ScanRecord("sub-01", error="The file is truncated.").save(folders[1])
+    add_scan(folders[1], "sub-10", VALUES[0])
+    (tmp_path / "exclude.txt").write_text("# moved\r\nsub-03 motion\r\n", encoding="utf-16")
+    assert qsmprep(*folders, *QUESTION, "--exclude", tmp_path / "exclude.txt") == 0
+    printed = capsys.readouterr().out
+    assert all(
+        text in printed
+        for text in (
+            "sub-01: failed",
+            "sub-02: group is n/a",
+            "sub-03: excluded",
+            "sub-09: missing",
+            "sub-10: not in",
+        )
+    )
+    assert (comparison(folders[1]).n[0], comparison(folders[1]).n_reference[0]) == (2, 3)
+    assert qsmprep(*folders, *QUESTION, "--exclude", "sub-77") == 64
+
+
+def test_sessions_files_give_a_paired_comparison(tmp_path):
+    root, out = new_dataset(tmp_path / "in"), tmp_path / "out"
+    (root / "participants.tsv").write_text(CLEAN)
+    for number in range(4):
+        subject = f"sub-0{number + 1}"
+        (root / subject).mkdir()
+        (root / subject / f"{subject}_sessions.tsv").write_text("Session_ID;Drug\n1;placebo\nses-02;active\n")
+        add_scan(out, f"{subject}_ses-01", VALUES[number])
+        add_scan(out, f"{subject}_ses-02", VALUES[number + 4])
+    assert qsmprep(root, out, "group", "--group-column", "drug", "--no-report") == 0
+    np.testing.assert_allclose(comparison(out).t, stats.ttest_rel(VALUES[4:], VALUES[:4]).statistic, rtol=1e-6)
+
+
+def test_the_report_sorts_flags_outliers_and_keeps_text_as_text(folders):
+    (folders[0] / "participants.tsv").write_text(CLEAN.replace("addict", "=1+<img src=x>$a^$"))
+    add_scan(folders[1], "sub-05", VALUES[4], BrainVolumeMl=700.0)
+    (folders[1] / "sub-05.html").touch()
+    assert qsmprep(*folders, "group", "--group-column", "group") == 0
+    page = in_browser(
+        folders[1] / "group.html",
+        """const [results, quality] = document.querySelectorAll("table"), column = i => [...results.tBodies[0].rows].map(r => r.cells[i].textContent);
+           const button = results.querySelectorAll("th button")[2];
+           button.click(); const rising = column(2).map(Number); button.click();
+           return {rising, falling: column(2).map(Number), contrast: column(1)[0], dots: document.querySelectorAll("circle").length,
+                   images: [...document.images].map(i => i.naturalWidth > 500), flagged: [...quality.querySelectorAll(".marked")].map(c => c.parentElement.querySelector("a").getAttribute("href"))}""",
+    )
+    assert page["rising"] == sorted(page["rising"]) == page["falling"][::-1]
+    assert page["contrast"] == "=1+<img src=x>$a^$ - control"
+    assert (page["dots"], page["images"], page["flagged"]) == (8 * 3, [True], ["sub-05.html"])
+    assert comparison(folders[1]).contrast[0].startswith("'=")
+
+
+def test_the_demo_finds_its_planted_effects(tmp_path):
+    assert tools("demo", tmp_path, "--subjects", 4) == 0
+    out = tmp_path / "qsmprep"
+    differences = table(out / "group/seg-CIT168_desc-hybrid_comparison.tsv").set_index("name").difference
+    assert differences["putamen_L"] > 0.01 and differences["putamen_R"] > 0.01
+    assert differences["caudate_L"] < -0.005 and differences["caudate_R"] < -0.005
+    putamen = tuple(np.rint(np.linalg.inv(template_grid(2)[1]) @ (-26, 1, 0, 1))[:3].astype(int))
+    addicts, controls = (data(one(out, f"group-{name}_*stat-mean*")) for name in ("addict", "control"))
+    assert addicts[putamen] > controls[putamen] > 0.02
+    assert in_browser(out / "group.html", "return [...document.images].map(i => i.naturalWidth > 500)") == [True] * 3
+    assert_valid_bids(out)

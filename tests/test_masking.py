@@ -1,0 +1,67 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support import ball, data, dice, truth
+
+from qsmprep.masking.bet import bet
+from qsmprep.masking.intensity import root_sum_of_squares, threshold_mask
+from qsmprep.masking.mesh import enclosed_voxels, icosphere
+from qsmprep.masking.quality import reliable_mask
+from qsmprep.physics.grid import Grid
+from qsmprep.physics.morphology import erode, fill_holes
+
+
+@given(st.tuples(*[st.floats(2, 22)] * 3), st.floats(5, 11))
+def test_a_mesh_encloses_its_sphere_even_past_the_edge(centre, radius):
+    vertices, faces = icosphere(3)
+    inside = enclosed_voxels(vertices * radius + centre, faces, (24, 24, 24))
+    assert not (inside & ~ball(inside.shape, centre, radius + 1e-3)).any()
+    assert inside[ball(inside.shape, centre, 0.99 * radius)].all()
+
+
+@pytest.mark.parametrize("case", ["plain", "bias", "slab", "touching the edge", "void", "mouse"])
+def test_bet_finds_the_brain(head, small_study, case):
+    image, brain = root_sum_of_squares(head.magnitude), truth(small_study, "desc-brain_mask") > 0
+    if case == "bias":
+        image = image * np.geomspace(0.4, 2.5, image.shape[1], dtype=np.float32)[:, None]
+    if case == "void":
+        image = image * ~ball(image.shape, (20, 36, 36), 4)
+    box = {"slab": np.s_[:, :, 22:35], "touching the edge": np.s_[9:, :-10, :-12]}.get(case, np.s_[:])
+    mask = bet(image[box], Grid(brain[box].shape, (0.25 if case == "mouse" else 3,) * 3))
+    assert mask[brain[box]].mean() > 0.98
+    assert dice(mask, brain[box]) > 0.93
+    assert (fill_holes(mask) == mask).all()
+
+
+def test_bet_leaves_out_a_real_neck_and_eyes(real_data):
+    image = root_sum_of_squares(np.stack([data(path) for path in real_data.glob("philips/sub-01/anat/*mag*.nii.gz")]))
+    mask = bet(image, Grid(image.shape, (3, 3, 3)))
+    assert 1350 < mask.sum() * 0.027 < 1620
+    assert not mask[:, :, :3].any()
+
+
+def test_bet_keeps_a_real_brain_with_dark_veins(real_data):
+    image = data(real_data / "challenge2016/magnitude.nii.gz")
+    assert dice(bet(image, Grid(image.shape, (1.06,) * 3)), image > 0) > 0.97
+
+
+def test_threshold_mask_fills_a_phantoms_holes():
+    shape = (40, 40, 40)
+    phantom = ball(shape, (20, 20, 20), 15)
+    image = phantom * ~ball(shape, (20, 20, 20), 4) + 0.03 * np.random.default_rng(0).random(shape)
+    assert dice(threshold_mask(image.astype(np.float32), Grid(shape)), phantom) > 0.99
+
+
+def test_bad_phase_goes_at_the_surface_and_stays_inside():
+    shape = (40, 40, 40)
+    brain, void, sinus = (
+        ball(shape, (20, 20, 20), 17),
+        ball(shape, (20, 20, 20), 3),
+        ball(shape, (20, 20, 3), 6),
+    )
+    noise = np.where(void | sinus, 0.1, 0.001).astype(np.float32)
+    mask = reliable_mask(brain, np.zeros(shape, np.float32), noise, Grid(shape))
+    assert mask[void].all()
+    assert not mask[erode(sinus)].any()
+    assert mask[brain & ~sinus].mean() > 0.98

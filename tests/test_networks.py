@@ -1,0 +1,184 @@
+import json
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from safetensors.torch import load_file, save_file
+from scipy import ndimage
+from support import ball, error_percent
+
+from qsmprep import api
+from qsmprep.errors import DataError, UsageError
+from qsmprep.methods import NETWORKS
+from qsmprep.networks import devices, inference
+from qsmprep.networks.base import Batch
+from qsmprep.networks.geometry import in_training_geometry, is_axial_millimetre
+from qsmprep.networks.registry import build_network, shipped_weights
+from qsmprep.networks.tiling import in_tiles
+from qsmprep.networks.weightfile import load_network, read_header, serialise
+from qsmprep.physics.grid import Grid
+from qsmprep.physics.problem import Problem
+from qsmprep.training.recipe import read_recipe, shipped_recipe
+
+PAPER_PARAMETERS = {
+    "diam-cnn": 25_890_465,
+    "k-qsm": 502_594,
+    "lcmnet": 5_243_712,
+    "xqsm": 4_858_081,
+    "qsmnet": 99_453_985,
+    "lpcnn": 446_337,
+}
+
+
+def blobs(grid, radius):
+    mask = ball(grid.shape, np.array(grid.shape) / 2, radius, grid.voxel_size)
+    chi = ndimage.gaussian_filter(
+        np.random.default_rng(0).standard_normal(grid.shape, np.float32), 2.5 / np.array(grid.voxel_size)
+    )
+    chi = 0.03 * chi / chi.std() * mask
+    return Problem(api.forward_field(chi, grid) * mask, mask, grid), chi
+
+
+def parameters(name):
+    with torch.device("meta"):
+        return sum(parameter.numel() for parameter in build_network(name).parameters())
+
+
+@pytest.mark.parametrize("name", PAPER_PARAMETERS)
+def test_parameter_counts_are_the_papers(name):
+    assert parameters(name) == PAPER_PARAMETERS[name]
+
+
+def test_noqsm_has_about_the_papers_size():
+    assert parameters("noqsm") == pytest.approx(445_000, rel=0.001)
+
+
+@pytest.mark.parametrize("name", NETWORKS)
+def test_shipped_weights_come_from_the_committed_recipe(name):
+    header, recipe = read_header(shipped_weights(name)), read_recipe(shipped_recipe(name))
+    assert header.network == name
+    assert header.recipe["data"] == "simulator"
+    assert recipe.options.items() <= header.options.items()
+    assert all(header.recipe[key] == value for key, value in vars(recipe).items() if key != "options")
+
+
+def test_shipped_weights_fit_the_budget():
+    assert sum(shipped_weights(name).stat().st_size for name in NETWORKS) <= 25e6
+
+
+def test_the_implicit_gradient_equals_the_unrolled_one():
+    problem, chi = blobs(Grid((16, 16, 16)), 7)
+    gradients = []
+    for implicit in (True, False):
+        torch.manual_seed(0)
+        network = build_network("noqsm", width=4, steps=14, implicit_gradient=implicit)
+        features = network.features(problem)
+        network.training_loss(Batch.of([features]), torch.from_numpy(network.target(chi, features))[None]).backward()
+        gradients.append(torch.cat([parameter.grad.ravel() for parameter in network.parameters()]))
+    assert (gradients[0] - gradients[1]).norm() < 0.01 * gradients[1].norm()
+
+
+def test_k_qsm_gets_its_own_target_back():
+    problem, chi = blobs(Grid((24, 20, 22)), 9)
+    network = build_network("k-qsm", width=4)
+    features = network.features(problem)
+    np.testing.assert_allclose(network.to_chi(network.target(chi, features), features), chi, atol=1e-5)
+
+
+@given(st.tuples(st.integers(2, 60), st.integers(2, 40)), st.integers(1, 20_000))
+def test_tiles_cover_the_volume_without_seams(sizes, budget):
+    volume = torch.randn(1, 2, 8 * sizes[0], 8, 8 * sizes[1], generator=torch.Generator().manual_seed(0))
+
+    def layers(x):
+        return torch.nn.functional.avg_pool3d(x, 5, stride=1, padding=2)
+
+    torch.testing.assert_close(in_tiles(layers, volume, 100 * budget, 8), layers(volume), atol=1e-3, rtol=0)
+
+
+def test_hybrid_in_tiles_equals_hybrid_whole(monkeypatch):
+    problem, _ = blobs(Grid((200, 40, 40), (0.6, 1, 1)), 58)
+    network = load_network(shipped_weights("hybrid"))
+    whole, _ = inference.run_network(network, problem)
+    monkeypatch.setattr(inference, "_CPU_ACTIVATION_BYTES", 1)
+    tiled, _ = inference.run_network(network, problem)
+    assert 0 < error_percent(tiled, whole) < 3
+
+
+def test_float32_agrees_with_the_default_precision(monkeypatch):
+    problem, _ = blobs(Grid((40, 40, 40)), 18)
+    default = api.invert(problem.field, problem.mask, problem.grid).chi
+    monkeypatch.setenv("QSMPREP_FLOAT32", "1")
+    assert error_percent(api.invert(problem.field, problem.mask, problem.grid).chi, default) < 1
+
+
+@pytest.mark.parametrize(
+    "grid", [Grid((48, 48, 48), b0=(0.5, 0.1, 0.8)), Grid((24, 60, 60), (2, 0.8, 0.8), (-0.9, 0.3, 0))]
+)
+def test_axial_networks_get_a_field_that_fits_axial_physics(grid):
+    problem, chi = blobs(grid, 21)
+    axial, there, back = in_training_geometry(problem, 16, axial=True)
+    assert is_axial_millimetre(axial.grid)
+    inner = ndimage.binary_erosion(axial.mask, iterations=3)
+    assert error_percent(axial.field, api.forward_field(there(chi), axial.grid), inner) < 12
+    assert error_percent(back(there(chi)), chi) < 5
+
+
+def test_voxels_outside_the_trained_range_are_warned_of():
+    problem, _ = blobs(Grid((32, 32, 32)), 14)
+    assert api.invert(problem.field, problem.mask, problem.grid).warnings == []
+    assert "trained range" in api.invert(problem.field, problem.mask, Grid((32, 32, 32), (0.1, 0.1, 0.1))).warnings[0]
+
+
+@pytest.mark.parametrize(("failures", "said"), [(1, "in tiles"), (2, "on the CPU")])
+def test_a_full_gpu_falls_back_with_a_warning(monkeypatch, failures, said):
+    problem, _ = blobs(Grid((24, 24, 24)), 10)
+    network, attempts, evaluate = load_network(shipped_weights("hybrid")), [], inference._evaluate
+    expected, _ = inference.run_network(network, problem)
+
+    def on_a_small_gpu(network, features, device, tile_voxels):
+        attempts.append(device)
+        if len(attempts) <= failures:
+            raise torch.OutOfMemoryError("CUDA out of memory")
+        return evaluate(network, features, "cpu", tile_voxels)
+
+    monkeypatch.setattr(inference, "_evaluate", on_a_small_gpu)
+    chi, (warning,) = inference.run_network(network, problem, "cuda:1")
+    np.testing.assert_array_equal(chi, expected)
+    assert said in warning
+    assert attempts == ["cuda:1", "cuda:1", "cpu"][: failures + 1]
+
+
+def test_devices_are_those_that_are_visible(monkeypatch):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
+    assert devices.first_device("auto") == "cpu"
+    monkeypatch.setattr(devices, "_cuda_count", lambda: 2)
+    assert [devices.gpu_devices(name) for name in ("auto", "cuda:1", "cpu")] == [
+        ["cuda:0", "cuda:1"],
+        ["cuda:1"],
+        [],
+    ]
+    with pytest.raises(UsageError, match="CUDA_VISIBLE_DEVICES"):
+        devices.gpu_devices("cuda:2")
+
+
+def test_bad_weights_are_refused_and_never_unpickled(tmp_path):
+    class Trap:
+        def __reduce__(self):
+            return open, (tmp_path / "sprung", "w")
+
+    path = tmp_path / "w.safetensors"
+    path.write_bytes(pickle.dumps(Trap()))
+    with pytest.raises(DataError, match="not a qsmprep weights file"):
+        load_network(path)
+    assert not (tmp_path / "sprung").exists()
+
+    path.write_bytes(serialise(build_network("lpcnn", width=4), "lpcnn", {}))
+    tensors = {name: tensor.clone() for name, tensor in load_file(path).items()}
+    for version, width, said in ((2, 4, "newer"), (1, 100_000, "does not hold the layers")):
+        header = {"format_version": version, "network": "lpcnn", "options": {"width": width}, "recipe": {}}
+        save_file(tensors, path, {"qsmprep": json.dumps(header)})
+        with pytest.raises(DataError, match=said):
+            load_network(path)

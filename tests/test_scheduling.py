@@ -1,0 +1,101 @@
+import json
+import os
+import time
+from itertools import combinations
+from pathlib import Path
+
+import pytest
+from nipype import Workflow
+
+from qsmprep.interfaces.bundle import Product
+from qsmprep.workflows import resources
+from qsmprep.workflows.graph import Job, Placement, subject_workflow
+from qsmprep.workflows.plugins import LocalPlugin
+
+
+def machine(root, files):
+    for name, text in files.items():
+        (root / name).parent.mkdir(parents=True, exist_ok=True)
+        (root / name).write_text(text)
+    return root
+
+
+@pytest.fixture
+def large_host(monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64))
+    for name in [name for name in os.environ if name.startswith("SLURM_")]:
+        monkeypatch.delenv(name)
+
+
+CGROUPS = {
+    "version 2": {
+        "proc/self/cgroup": "0::/job/step\n",
+        "sys/fs/cgroup/job/cpu.max": "250000 100000",
+        "sys/fs/cgroup/job/step/cpu.max": "max 100000",
+        "sys/fs/cgroup/job/memory.max": str(2**29),
+        "sys/fs/cgroup/job/step/memory.max": "max",
+    },
+    "version 1": {
+        "proc/self/cgroup": "4:memory:/job\n3:cpu,cpuacct:/job\n",
+        "sys/fs/cgroup/cpu,cpuacct/job/cpu.cfs_quota_us": "300000",
+        "sys/fs/cgroup/cpu,cpuacct/job/cpu.cfs_period_us": "100000",
+        "sys/fs/cgroup/memory/job/memory.limit_in_bytes": str(2**29),
+    },
+}
+
+
+@pytest.mark.parametrize("version", CGROUPS)
+def test_control_groups_limit_the_job(tmp_path, large_host, version):
+    root = machine(tmp_path, CGROUPS[version])
+    assert (resources.available_cpus(root), resources.available_memory_gb(root)) == (3, 0.5)
+
+
+def test_affinity_and_slurm_limit_the_job(tmp_path, large_host, monkeypatch):
+    assert resources.available_cpus(tmp_path) == 64
+    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "4")
+    monkeypatch.setenv("SLURM_MEM_PER_CPU", "256")
+    assert (resources.available_cpus(tmp_path), resources.available_memory_gb(tmp_path)) == (4, 1)
+
+
+def wait_for_company(folder, name, company, device="cpu"):
+    """A step that ends only once `company` steps have begun, so it passes only if they run together."""
+    started = time.monotonic()
+    (folder / f"{name}.begun").touch()
+    while len(list(folder.glob("*.begun"))) < company and time.monotonic() < started + 60:
+        time.sleep(0.01)
+    state = {
+        "device": device,
+        "threads": os.environ["OMP_NUM_THREADS"],
+        "start": started,
+        "end": time.monotonic(),
+    }
+    (folder / f"{name}.json").write_text(json.dumps(state))
+    return Product()
+
+
+def test_each_gpu_serves_one_node_while_cpu_nodes_go_on(tmp_path):
+    def job(name, network):
+        options = {"folder": tmp_path, "name": name, "company": 3}
+        return Job(
+            "sub-01",
+            name,
+            f"{__name__}:wait_for_company",
+            {},
+            options,
+            Path(),
+            0.1,
+            threaded=True,
+            network=network,
+        )
+
+    jobs = [*(job(f"gpu{number}", True) for number in range(4)), job("cpu", False)]
+    workflow = Workflow("test", base_dir=str(tmp_path))
+    workflow.add_nodes([subject_workflow("01", jobs, Placement(2, "cpu", on_gpu=True), 0)[0]])
+    workflow.config["execution"] = {"poll_sleep_duration": 0.02}
+    workflow.run(LocalPlugin({"n_procs": 5}, ["cuda:0", "cuda:1"]))
+    runs = {path.stem: json.loads(path.read_text()) for path in tmp_path.glob("*pu*.json")}
+    assert [runs[name]["device"] for name in ("gpu0", "gpu1", "cpu")] == ["cuda:0", "cuda:1", "cpu"]
+    assert (runs["gpu0"]["threads"], runs["cpu"]["threads"]) == ("1", "2")
+    assert runs["cpu"]["start"] < min(runs["gpu0"]["end"], runs["gpu1"]["end"])
+    for a, b in combinations(runs.values(), 2):
+        assert a["device"] != b["device"] or a["end"] <= b["start"] or b["end"] <= a["start"]

@@ -1,0 +1,151 @@
+import numpy as np
+import pytest
+import torch
+from safetensors.torch import load_file
+from scipy import ndimage
+from support import ball, data, error_percent, save, tools
+
+from qsmprep.methods import NETWORKS
+from qsmprep.networks.registry import build_network
+from qsmprep.networks.weightfile import read_header
+from qsmprep.physics.dipole import forward_field
+from qsmprep.physics.grid import Grid
+from qsmprep.training import run, trainer
+from qsmprep.training.pairs import find_pairs
+from qsmprep.training.patches import draw_batch, prepare
+from qsmprep.training.recipe import TrainingRecipe
+
+
+@pytest.fixture(scope="module")
+def pairs(tmp_path_factory):
+    folder, grid = tmp_path_factory.mktemp("pairs"), Grid((32, 32, 32))
+    mask = ball(grid.shape, (16, 16, 16), 14)
+    for number in range(3):
+        chi = (
+            0.3
+            * ndimage.gaussian_filter(np.random.default_rng(number).standard_normal(grid.shape, np.float32), 1.5)
+            * mask
+        )
+        save(folder / f"chi{number}.nii", chi, np.eye(4))
+        save(folder / f"field{number}.nii", forward_field(chi, grid) * mask, np.eye(4))
+    save(folder / "mask.nii", mask.astype(np.uint8), np.eye(4))
+    (folder / "pairs.tsv").write_text("field\tchi\n" + "".join(f"field{n}.nii\tchi{n}.nii\n" for n in range(3)))
+    return folder / "pairs.tsv"
+
+
+VARIANTS = [
+    ("xqsm", {"mode": "cropped"}),
+    ("noqsm", {"solver": "steepest-descent"}),
+    ("lcmnet", {"modulation": False, "fusion": False}),
+]
+
+
+@pytest.mark.parametrize(("name", "options"), [*((name, {}) for name in NETWORKS), *VARIANTS])
+def test_training_lowers_the_loss(pairs, tmp_path, name, options):
+    recipe = TrainingRecipe(name, {"width": 4, **options}, steps=14, batch=1, patch=32, learning_rate=0.01)
+    history = run.train(recipe, tmp_path / "w.safetensors", tmp_path, pairs=find_pairs(pairs)[:1])
+    assert np.mean(history.training[-4:]) < np.mean(history.training[:4])
+    assert options.items() <= read_header(tmp_path / "w.safetensors").options.items()
+
+
+def test_an_interrupted_run_resumes_to_the_same_weights(pairs, tmp_path, monkeypatch):
+    recipe, steps = TrainingRecipe("lpcnn", {"width": 4}, steps=6, batch=1, patch=16), []
+
+    def interrupt(text, done, total):
+        if text.startswith("Training") and done == 3:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(trainer, "_CHECKPOINT_SECONDS", -1)
+    run.train(recipe, tmp_path / "whole.safetensors", tmp_path, pairs=find_pairs(pairs))
+    with pytest.raises(KeyboardInterrupt):
+        run.train(recipe, tmp_path / "resumed.safetensors", tmp_path, pairs=find_pairs(pairs), progress=interrupt)
+    run.train(
+        recipe,
+        tmp_path / "resumed.safetensors",
+        tmp_path,
+        pairs=find_pairs(pairs),
+        progress=lambda *state: steps.append(state),
+    )
+    assert [done for text, done, _ in steps if text.startswith("Training")] == [4, 5, 6]
+    torch.testing.assert_close(
+        load_file(tmp_path / "resumed.safetensors"), load_file(tmp_path / "whole.safetensors"), atol=0, rtol=0
+    )
+
+
+def test_fine_tuned_weights_are_used_by_invert(pairs, tmp_path, capsys):
+    weights, folder = tmp_path / "tuned.safetensors", pairs.parent
+    training = [
+        "train",
+        "hybrid",
+        "--fine-tune",
+        "--pairs",
+        pairs,
+        "--patch",
+        32,
+        "-o",
+        weights,
+        "--nprocs",
+        1,
+    ]
+    assert tools(*training, "--steps", 20) == 0
+    assert weights.with_suffix(".loss.png").read_bytes().startswith(b"\x89PNG")
+    assert "fine-tuned" in read_header(weights).recipe["data"]
+    errors = []
+    for flags in ([], ["--weights", weights]):
+        assert (
+            tools(
+                "invert",
+                folder / "field0.nii",
+                "--mask",
+                folder / "mask.nii",
+                *flags,
+                "-o",
+                tmp_path / "chi.nii",
+                "--nprocs",
+                1,
+            )
+            == 0
+        )
+        errors.append(error_percent(data(tmp_path / "chi.nii"), data(folder / "chi0.nii")))
+    assert errors[1] < errors[0]
+    assert tools(*training, "--steps", 21) == 64
+    assert "another recipe" in capsys.readouterr().err
+
+
+def test_training_on_the_simulator_keeps_its_examples(tmp_path):
+    assert (
+        tools(
+            "train",
+            "hybrid",
+            "--heads",
+            1,
+            "--steps",
+            2,
+            "--patch",
+            16,
+            "--option",
+            "width=4",
+            "-o",
+            tmp_path / "w.safetensors",
+            "--nprocs",
+            1,
+        )
+        == 0
+    )
+    assert read_header(tmp_path / "w.safetensors").options == {"width": 4, "stages": 2}
+    assert len(list(tmp_path.glob("w_work/examples/*.npz"))) == 3
+
+
+def test_mirrored_patches_keep_their_physics(pairs):
+    example = find_pairs(pairs)[0]()
+    grid = Grid(example.chi.shape, (1, 1.4, 0.8), (0.5, 0.2, 0.8))
+    tilted = type(example)(
+        type(example.problem)(forward_field(example.chi, grid) * example.problem.mask, example.problem.mask, grid),
+        example.chi,
+    )
+    network = build_network("lpcnn", width=4)
+    batch, target = draw_batch(
+        network, [prepare(network, tilted)], 8, 40, np.random.default_rng(0), torch.device("cpu")
+    )
+    assert len({sample.grid for sample in batch.samples}) > 3
+    assert ((batch.field_of(target) - batch.channels) * batch.mask).norm() < 0.03 * batch.channels.norm()
