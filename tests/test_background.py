@@ -13,7 +13,7 @@ from qsmprep.physics.grid import Grid
 def dipole_outside(grid, at):
     offset = [p - a for p, a in zip(grid.coordinates(), at, strict=True)]
     radius = np.sqrt(sum(o**2 for o in offset))
-    return 4000 * (3 * (sum(o * b for o, b in zip(offset, grid.b0, strict=True)) / radius) ** 2 - 1) / radius**3
+    return 7000 * (3 * (sum(o * b for o, b in zip(offset, grid.b0, strict=True)) / radius) ** 2 - 1) / radius**3
 
 
 @pytest.mark.parametrize("method", BACKGROUND)

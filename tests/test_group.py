@@ -153,11 +153,15 @@ def test_the_report_sorts_flags_outliers_and_keeps_text_as_text(folders):
     assert qsmprep(*folders, "group", "--group-column", "group") == 0
     page = in_browser(
         folders[1] / "group.html",
-        """const [results, quality] = document.querySelectorAll("table"), column = i => [...results.tBodies[0].rows].map(r => r.cells[i].textContent);
+        """const [results, quality] = document.querySelectorAll("table");
+           const column = i => [...results.tBodies[0].rows].map(r => r.cells[i].textContent);
            const button = results.querySelectorAll("th button")[2];
            button.click(); const rising = column(2).map(Number); button.click();
-           return {rising, falling: column(2).map(Number), contrast: column(1)[0], dots: document.querySelectorAll("circle").length,
-                   images: [...document.images].map(i => i.naturalWidth > 500), flagged: [...quality.querySelectorAll(".marked")].map(c => c.parentElement.querySelector("a").getAttribute("href"))}""",
+           return {rising, falling: column(2).map(Number), contrast: column(1)[0],
+                   dots: document.querySelectorAll("circle").length,
+                   images: [...document.images].map(i => i.naturalWidth > 500),
+                   flagged: [...quality.querySelectorAll(".marked")]
+                       .map(c => c.parentElement.querySelector("a").getAttribute("href"))}""",
     )
     assert page["rising"] == sorted(page["rising"]) == page["falling"][::-1]
     assert page["contrast"] == "=1+<img src=x>$a^$ - control"

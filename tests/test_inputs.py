@@ -44,8 +44,8 @@ stored_as("sixteenbit", lambda p: np.rint(p * 32767).astype(np.int16))
 stored_as("positiveradians", lambda p: (p * np.pi % (2 * np.pi)).astype(np.float32))
 
 
-def named(name, **how):
-    FORMS[name] = (lambda scan, *where: scan.write(*where, **how)), 1
+def named(subject, **how):
+    FORMS[subject] = (lambda scan, *where: scan.write(*where, **how)), 1
 
 
 for suffix in ("T2starw", "GRE", "T1w"):
@@ -237,7 +237,7 @@ def results(head, tmp_path_factory):
 
 @pytest.mark.parametrize("name", FORMS)
 def test_form_gives_the_clean_map(results, name):
-    clean, chi = chimap(results, "sub-clean"), chimap(results, f"sub-{name}*")
+    clean, chi = chimap(results, "sub-clean"), chimap(results, f"sub-{name}" + "_acq-i" * (name == "inheritedsidecars"))
     assert error_percent(chi, clean) <= FORMS[name][1]
     assert (chi != 0).sum() == pytest.approx((clean != 0).sum(), rel=0.02)
 

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import ndimage
 from support import ball
 
 from qsmprep.phase.bipolar import bipolar_ramp
@@ -90,10 +91,11 @@ def test_real_coils_combine_without_open_ended_fringes(real_data, times):
     magnitude, phase = (
         nib.load(real_data / "coils" / name).get_fdata(dtype=np.float32) for name in ("magnitude.nii", "phase.nii")
     )
-    phase = (phase - phase.min()) / np.ptp(phase) * 2 * np.pi
+    phase = phase / 4096 * np.pi
     coils = (magnitude * np.exp(1j * phase)).transpose(4, 3, 0, 1, 2)[:, : len(times)].astype(np.complex64)
     power = np.sqrt((np.abs(coils[:, 0]) ** 2).sum(axis=0))
-    inside = power > 0.15 * np.percentile(power, 99)
+    # Beside the phantom's air bubble the true phase turns by more than pi in a voxel.
+    inside = ndimage.binary_erosion(power > 0.15 * np.percentile(power, 99), np.ones((3, 3, 1)))
     combined = combine_coils(lambda: coils, times, Grid(power.shape, (3.75, 3.75, 6)))
     assert sum(open_ended_fringes(np.angle(coil[0]), inside) for coil in coils) > 10
     assert [open_ended_fringes(np.angle(echo), inside) for echo in combined] == [0] * len(times)

@@ -118,7 +118,7 @@ def test_harmonic_part_drops_inner_sources():
     np.testing.assert_allclose(harmonic_part((harmonic + bump) * mask, mask, grid), harmonic * mask, atol=0.01)
 
 
-@pytest.mark.parametrize("sigma", [0.05, 0.15])
+@pytest.mark.parametrize("sigma", [0.07, 0.15])
 def test_the_cone_measures_the_error(sigma):
     grid = Grid((64, 64, 64))
     mask = ball(grid.shape, (32, 32, 32), 28)

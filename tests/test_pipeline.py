@@ -72,7 +72,7 @@ def test_the_report_works_offline_and_tells_what_ran(default_run):
     page = in_browser(
         default_run / "sub-01.html",
         """return {images: [...document.images].map(i => i.naturalWidth > 500), text: document.body.textContent,
-                   fetched: performance.getEntriesByType("resource").map(r => r.name).filter(n => !n.startsWith("data:"))}""",
+                   fetched: performance.getEntriesByType("resource").filter(r => !r.name.startsWith("data:"))}""",
     )
     assert page["images"] == [True] * 6
     assert page["fetched"] == []

@@ -54,7 +54,7 @@ FAULTS = {
     "equaltimes": (lambda s, *w: s.write(*w, EchoTime=0.004), "same EchoTime"),
     "nofield": (lambda s, *w: s.write(*w, MagneticFieldStrength=None), "--field-strength"),
     "gauss": (lambda s, *w: s.write(*w, MagneticFieldStrength=15000), "cannot be tesla"),
-    "oddrange": (lambda s, *w: s.but(phase=s.phase * 100).write(*w), "-314.2 to 314.2"),
+    "oddrange": (lambda s, *w: s.but(phase=s.phase * 100).write(*w), "from -314.2 to 314"),
     "cycles": (lambda s, *w: s.but(phase=s.phase / np.pi).write(*w, Units="rad"), "--phase-range"),
     "unwrapped": (
         lambda s, *w: s.but(phase=s.phase + np.linspace(0, 40, s.phase.shape[3], dtype="f")).write(*w),

@@ -1,4 +1,4 @@
-"""The two things that we ask of ANTs. Both images share one grid, so its LPS convention and header checks never matter."""
+"""Calls to ANTs. Both images share one grid, so its LPS convention and header checks never matter."""
 
 import tempfile
 from collections.abc import Iterator, Sequence

@@ -15,7 +15,7 @@ class Sphere:
         radius_mm = max(radius_mm, *grid.voxel_size) * 1.001
         reach = [np.arange(-int(radius_mm / v), int(radius_mm / v) + 1) for v in grid.voxel_size]
         offsets = np.meshgrid(*(r * v for r, v in zip(reach, grid.voxel_size, strict=True)), indexing="ij")
-        ball = sum(offset**2 for offset in offsets) <= radius_mm**2
+        ball = np.linalg.norm(offsets, axis=0) <= radius_mm
         self._count = int(ball.sum())
         self._moments = np.array([np.mean(offset[ball] ** 2) for offset in offsets])
         # The ball is even along each axis, so its spectrum is three small cosine transforms.

@@ -66,7 +66,7 @@ def _summarise(found: Survey, study: Study) -> None:
             study.out_dir,
         )
     for task in failed:
-        log.error("%s failed: %s", task.name, task.error)
+        log.error("%s failed: %s", task.name, task.error.splitlines()[0])
 
 
 def run_participant(bids_dir: Path, out_dir: Path, settings: Settings) -> int:

@@ -35,7 +35,7 @@ def lookup_path(image: Path) -> Path:
 def _regions(choice: str | Path) -> dict[int, str]:
     if isinstance(choice, str):
         return region_names(choice)
-    path, regions = lookup_path(choice), {}
+    path, regions = lookup_path(choice), dict[int, str]()
     for row in read_table(path, ("index", "id")):
         index, name = row["index"], row.get("name") or row.get("label")
         if name is None or not name.text:

@@ -117,7 +117,8 @@ def check_writable_place(folder: Path, bids_dir: Path, role: str) -> None:
 
 def describe_dataset(out_dir: Path, bids_dir: Path) -> None:
     path = out_dir / "dataset_description.json"
-    if path.exists() and "qsmprep" not in str(read_json(path).get("GeneratedBy")):
+    makers = read_json(path).get("GeneratedBy") if path.exists() else [{"Name": "qsmprep"}]
+    if not (isinstance(makers, list) and any(isinstance(m, dict) and m.get("Name") == "qsmprep" for m in makers)):
         raise UsageError(f"{out_dir} holds another data set: choose a new folder, so that nothing is overwritten.")
     description = {
         "Name": "qsmprep susceptibility maps",

@@ -15,7 +15,7 @@ from qsmprep.physics.grid import Array
 
 @dataclass
 class Product:
-    """`facts` go into sidecars, `methods` into the methods paragraph; `outputs` are files written to the output folder."""
+    """`facts` go into sidecars, `methods` into the report; `outputs` are files in the output folder."""
 
     arrays: dict[str, Array] = field(default_factory=dict)
     facts: dict[str, Any] = field(default_factory=dict)

@@ -94,6 +94,8 @@ def total_field(
     if not brain.any():
         raise DataError("the slab misses the brain; check --coverage-center")
     window = Window.around(brain, acquisition.geometry.grid, margin_mm=0)
+    if min(window.outer.shape) < 3:
+        raise DataError("background removal needs at least three slices; acquire a thicker volume")
     grid, inside, times = window.grid, window.cut(brain), acquisition.echo_times
     magnitude, phase = window.cut(signal["magnitude"]), window.cut(signal["phase"])
     ramp = bipolar_ramp(magnitude, phase, times, inside, grid)

@@ -89,7 +89,7 @@ def align(
 
 def _orientations(geometries: list[Geometry], bundles: dict[str, Bundle]) -> list[Problem]:
     problems = [
-        local_problem(*(bundles[f"{n}{i}"] for n in ("local", "mask", "total")), g.grid)
+        local_problem(bundles[f"local{i}"], bundles[f"mask{i}"], bundles[f"total{i}"], g.grid)
         for i, g in enumerate(geometries)
     ]
     reference = Volume(problems[0].field, geometries[0].affine)

@@ -27,8 +27,8 @@ class Inversion:
 
 def _field_residual(problem: Problem, chi: Array) -> float:
     cut, window = problem.windowed()
-    unexplained, whole = (np.linalg.norm(cut.residual(x)) for x in (window.cut(chi), np.zeros_like(cut.field)))
-    return float(unexplained / max(whole, 1e-20))
+    unexplained, whole = (float(np.linalg.norm(cut.residual(x))) for x in (window.cut(chi), np.zeros_like(cut.field)))
+    return unexplained / max(whole, 1e-20)
 
 
 def solve(

@@ -19,7 +19,6 @@ from qsmprep.physics.solvers import conjugate_gradient
 from qsmprep.physics.wiener import wiener_estimate
 
 _CONE = 0.1
-IT = [1.0, 8]
 
 
 def _fading(values: Array, mask: Array, full: float, none: float) -> Array:
@@ -39,7 +38,7 @@ def _least_squares(problem: Problem) -> Array:
     return conjugate_gradient(
         lambda x: apply_filter(weight * apply_filter(x, problem.kernel), problem.kernel),
         apply_filter(weight * problem.field, problem.kernel),
-        int(np.clip(IT[0] / ratio**0.5, 3, 30)),
+        int(np.clip(ratio**-0.5, 3, 30)),
     )
 
 
@@ -54,7 +53,7 @@ def _streaks(chi: Array, problem: Problem) -> Array:
 
     laplacian = negative_laplacian_response(grid)
     inverse = cone / (laplacian + 0.05 * laplacian.mean())
-    return conjugate_gradient(normal, normal(chi), IT[1], preconditioner=lambda x: apply_filter(x, inverse))
+    return conjugate_gradient(normal, normal(chi), 8, preconditioner=lambda x: apply_filter(x, inverse))
 
 
 def ilsqr(problem: Problem) -> Array:

@@ -15,7 +15,7 @@ from qsmprep.physics.regularised import Regularised
 # The phase between two echoes 5 ms apart at 3 T.
 _RADIANS_PER_PPM = np.float32(4.0)
 _EDGE_PERCENTILE = 90
-STRENGTH = 2.0
+_STRENGTH = 2.0
 
 
 def _smooth_regions(problem: Problem) -> Array:
@@ -40,4 +40,4 @@ def medi(problem: Problem) -> Array:
             fitted = (field + model.gain * (fitted + pull)) / (1 + model.gain)
         return fitted
 
-    return window.paste(model.solve(fit_data, STRENGTH * _smooth_regions(problem), iterations=20) * problem.mask)
+    return window.paste(model.solve(fit_data, _STRENGTH * _smooth_regions(problem), iterations=20) * problem.mask)

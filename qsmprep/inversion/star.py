@@ -13,14 +13,14 @@ from qsmprep.physics.problem import Problem
 from qsmprep.physics.regularised import Regularised
 
 _STRONG_PPM = 0.15
-STRENGTH = 2.0
+_STRENGTH = 2.0
 
 
 def star(problem: Problem) -> Array:
     problem, window = problem.windowed()
     model = Regularised(problem)
-    coarse = model.solve(model.data_fit(problem.field), 4 * STRENGTH, iterations=12)
+    coarse = model.solve(model.data_fit(problem.field), 4 * _STRENGTH, iterations=12)
     strong = coarse * (dilate(np.abs(coarse) > _STRONG_PPM, 2) & problem.mask)
     remainder = problem.field - apply_filter(strong, problem.kernel)
-    weak = model.solve(model.data_fit(remainder), STRENGTH, iterations=16, start=coarse - strong)
+    weak = model.solve(model.data_fit(remainder), _STRENGTH, iterations=16, start=coarse - strong)
     return window.paste((strong + weak) * problem.mask)

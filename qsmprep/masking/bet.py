@@ -16,7 +16,7 @@ from qsmprep.physics.morphology import fill_holes, largest_component, smooth_ins
 
 _HUMAN_RADIUS_MM = 70.0
 _SHARPEST_MM, _GENTLEST_MM = 3.33, 10.0
-_SEARCH_MM, _PEAK_SEARCH_MM, _OVERHANG_MM = 7, 3, 14.0
+_SEARCH_MM, _PEAK_SAMPLES, _OVERHANG_MM = (0, 1.5, 3, 5, 7), 3, 14.0
 _ITERATIONS = 500
 _FENCE_MM = 14.0
 
@@ -96,15 +96,14 @@ def bet(magnitude: Array, grid: Grid, fraction: float = 0.5) -> Array:
     extent = voxel * (np.array(grid.shape, np.float32) - 1)
     overhang = _OVERHANG_MM * unit_mm
     surface = _Surface(centre, np.minimum(0.45 * radius, extent / 2 + overhang))
-    depths = np.arange(_SEARCH_MM + 1, dtype=np.float32)[:, None, None] * unit_mm
-    strides = np.array([grid.shape[1] * grid.shape[2], grid.shape[2], 1])
-    last = (extent / voxel).round()[:, None]
+    depths = np.array(_SEARCH_MM, np.float32)[:, None, None] * unit_mm
     for _ in range(_ITERATIONS):
         normals = surface.normals()
         points = (surface.vertices / voxel).T - depths * (normals / voxel).T
-        samples = image.take(strides @ np.rint(np.clip(points, 0, last)).astype(int))
+        # Interpolated, so that rounding in the input cannot send the surface another way.
+        samples = ndimage.map_coordinates(image, points.swapaxes(0, 1), order=1, mode="nearest")
         lowest = np.clip(samples.min(axis=0), dark, median)
-        highest = np.clip(samples[: _PEAK_SEARCH_MM + 1].max(axis=0), threshold, median)
+        highest = np.clip(samples[:_PEAK_SAMPLES].max(axis=0), threshold, median)
         edge_level = dark + fraction**0.7 * (highest - dark)
         push = np.clip(2 * (lowest - edge_level) / (highest - dark), -1, 1)
         beyond = (np.abs(surface.vertices - extent / 2) > extent / 2 + overhang).any(axis=1)

@@ -51,8 +51,11 @@ def flatten_bias(magnitude: Array, grid: Grid) -> Array:
 
 
 def threshold_mask(magnitude: Array, grid: Grid) -> Array:
-    """The largest object above Otsu's threshold, holes filled: for phantoms and ex vivo samples."""
+    """The largest object above Otsu's threshold, holes filled: for phantoms and ex vivo samples.
+
+    The threshold is capped, since with no air in view Otsu would split the tissue.
+    """
     from skimage.filters import threshold_otsu
 
     flattened = np.minimum(flatten_bias(magnitude, grid), 1.5)
-    return fill_holes(largest_component(flattened > threshold_otsu(flattened.ravel())))
+    return fill_holes(largest_component(flattened > min(threshold_otsu(flattened.ravel()), 0.6)))

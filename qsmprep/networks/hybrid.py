@@ -55,6 +55,11 @@ def _contrast(problem: Problem) -> Array:
     return 3 * np.clip(ratio - 1, -1, 0.6)
 
 
+def _correction_response(sample: Features) -> Array:
+    assert sample.spectrum is not None
+    return wiener_response(dipole_kernel(sample.grid), 0.5 * sample.spectrum.error_ratio(sample.grid) + 2e-4)
+
+
 class _Physics:
     """The filters of one batch."""
 
@@ -62,8 +67,7 @@ class _Physics:
         self.mask, self.trust = batch.mask, batch.channels[:, _TRUST]
         self.interior = (batch.channels[:, _INTERIOR] - 1.15).clamp(min=0).mul(4).clamp(max=1)
         self.kernel = batch.per_sample(lambda s: dipole_kernel(s.grid))
-        ratio = batch.per_sample(lambda s: s.spectrum.error_ratio(s.grid))  # type: ignore[union-attr]
-        self.wiener = wiener_response(self.kernel, 0.5 * ratio + 2e-4)  # type: ignore[arg-type]
+        self.wiener = batch.per_sample(_correction_response)
         self.laplacian = batch.per_sample(
             lambda s: negative_laplacian_response(s.grid) * s.grid.voxel_volume ** (2 / 3)
         )
@@ -157,7 +161,8 @@ class Hybrid(Network):
         physics = _Physics(batch)
         start, first_feedback, guides = (batch.channels[:, part] for part in (_START, _FEEDBACK, _GUIDES))
         condition = self.condition(batch.per_sample(_conditions)[:, 0])
-        chi, feedback, estimates = start, first_feedback, []
+        chi, feedback = start, first_feedback
+        estimates: list[Tensor] = []
         notes: list[Tensor] = []
         for stage in self.stages:
             if estimates:

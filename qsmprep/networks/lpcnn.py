@@ -1,4 +1,4 @@
-"""LPCNN (Lai et al. 2020, doi:10.1007/978-3-030-59713-9_13): proximal gradient descent with one learned proximal step."""
+"""LPCNN (Lai et al. 2020, doi:10.1007/978-3-030-59713-9_13): gradient descent with a learned proximal step."""
 
 import torch
 from torch import Tensor, nn

@@ -45,10 +45,10 @@ def in_tiles(layers: Callable[[Tensor], Tensor], inputs: Tensor, most_voxels: in
     for tile in product(*plan_tiles(shape, most_voxels, multiple)):
         x, y, z = (_fade(span, size, inputs.device) for span, size in zip(tile, shape, strict=True))
         weight = x[:, None, None] * y[:, None] * z
-        output = layers(inputs[(..., *tile)])
+        output = layers(inputs[:, :, tile[0], tile[1], tile[2]])
         if total is None:
             total = output.new_zeros((*output.shape[:2], *shape))
-        total[(..., *tile)] += output * weight
+        total[:, :, tile[0], tile[1], tile[2]] += output * weight
         coverage[tile] += weight
     assert total is not None
     return total.div_(coverage)

@@ -33,7 +33,7 @@ class UNet(nn.Module):
         self.head = nn.Conv3d(width, 1, 1)
 
     def forward(self, x: Tensor) -> Tensor:
-        skips = []
+        skips: list[Tensor] = []
         for encoder in self.encoders:
             x = encoder(nn.functional.max_pool3d(x, 2) if skips else x)
             skips.append(x)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from qsmprep.phase.unwrap import unwrap_path, wrap
-from qsmprep.physics.grid import Array, Grid
+from qsmprep.physics.grid import Array, Box, Grid
 from qsmprep.physics.morphology import largest_component
 
 _SMALLEST_RADIANS = 0.03
@@ -27,7 +27,7 @@ def bipolar_ramp(magnitude: Array, phase: Array, echo_times: Sequence[float], ma
     """What to add to every second echo, or None if the echoes are in line already. It takes three echoes to tell."""
     if len(echo_times) < 3:
         return None
-    every = tuple(slice(None, None, max(1, round(size / _SAMPLES_ACROSS))) for size in grid.shape)
+    every: Box = tuple(slice(None, None, max(1, round(size / _SAMPLES_ACROSS))) for size in grid.shape)
     inside = largest_component(mask[every])
     if inside.sum() < 50:
         return None
@@ -46,4 +46,4 @@ def bipolar_ramp(magnitude: Array, phase: Array, echo_times: Sequence[float], ma
     # Eddy currents bend the first echo alone; a bipolar ramp shows again in the next three.
     if np.linalg.norm(design @ (planes[0] - planes[-1])) > 0.7 * np.linalg.norm(design @ planes[0]):
         return None
-    return sum(np.float32(c) * term for c, term in zip(np.mean(planes, axis=0), terms, strict=True))
+    return np.asarray(sum(np.float32(c) * term for c, term in zip(np.mean(planes, axis=0), terms, strict=True)))

@@ -3,10 +3,13 @@
 import numpy as np
 
 from qsmprep.masking.intensity import object_radius
+from qsmprep.physics.differences import MAD_TO_SD, finest_detail
 from qsmprep.physics.grid import Array, Grid
-from qsmprep.physics.morphology import dilate, erode, smooth
+from qsmprep.physics.morphology import dilate, erode, smooth, smooth_inside
 
-_FILTERED_RATIO = 0.3
+_FLAT_RADIANS = 0.2
+# Medium over fine detail. A brain's own field has about 1.7.
+_FILTERED_POWER = 1.1
 
 
 def alternating_axes(magnitude: Array, phase: Array) -> list[int]:
@@ -40,7 +43,7 @@ def constant_fill(magnitude: Array, phase: Array) -> Array:
 
 
 def looks_high_pass_filtered(magnitude: Array, phase: Array, grid: Grid) -> bool:
-    """Homodyne filtering leaves fine detail but nothing broad, whereas any real field is strongest at large scales."""
+    """Homodyne filtering leaves no broad phase, and less medium detail than fine, unlike even a pure tissue field."""
     strides = [max(1, round(min(grid.shape[i] / 16, max(grid.shape) / 100))) for i in range(3)]
     every = tuple(slice(None, None, stride) for stride in strides)
     magnitude, phase = magnitude[every], phase[every]
@@ -48,8 +51,24 @@ def looks_high_pass_filtered(magnitude: Array, phase: Array, grid: Grid) -> bool
     tissue = magnitude > 0.3 * np.percentile(magnitude, 98)
     if tissue.sum() < 500:
         return False
-    broad_mm = object_radius(tissue, grid) / 7
-    phasor = np.exp(1j * phase) * tissue
-    broad, fine = (np.angle(smooth(phasor, grid, mm))[tissue] for mm in (broad_mm, broad_mm / 6))
-    broad_level = np.median(np.abs(broad))
-    return bool(broad_level < min(0.1, _FILTERED_RATIO * np.median(np.abs(fine - broad))))
+    unit_mm, phasor = object_radius(tissue, grid) / 70, np.exp(1j * phase) * tissue
+
+    def blurred(mm: float) -> Array:
+        return np.angle(smooth(phasor, grid, mm * unit_mm))
+
+    if np.median(np.abs(blurred(10)[tissue])) > _FLAT_RADIANS:
+        return False
+    # The filter fails at the brain's edge, so only the inside tells.
+    depth = smooth_inside(tissue, np.ones(grid.shape, np.float32), grid, 10 * unit_mm)
+    inner = tissue & (depth > 0.95 * depth.max())
+    sigma, spot = finest_detail(phase, inner), np.zeros(grid.shape, np.float32)
+    spot[tuple(size // 2 for size in grid.shape)] = 1
+
+    def band_power(mm: float) -> tuple[float, float]:
+        """Of the phase itself, and of its noise."""
+        noise = sigma * np.linalg.norm(smooth(spot, grid, mm * unit_mm) - smooth(spot, grid, 1.5 * mm * unit_mm))
+        total = MAD_TO_SD * np.median(np.abs(blurred(mm) - blurred(1.5 * mm))[inner])
+        return float(total**2 - noise**2), float(noise**2)
+
+    (fine, noise), (medium, _) = band_power(1.3), band_power(4.0)
+    return medium < (_FILTERED_POWER if fine > noise else _FILTERED_POWER / 3) * fine

@@ -8,10 +8,10 @@ import numpy as np
 from qsmprep.methods import UNWRAPPING
 from qsmprep.phase.unwrap import CYCLE, wrap
 from qsmprep.physics.grid import Array, Grid
-from qsmprep.physics.morphology import erode, smooth_inside
+from qsmprep.physics.morphology import smooth_inside
+from qsmprep.physics.differences import finest_detail
 
 _OFFSET_SMOOTHNESS_MM = 4.0
-_MAD_TO_SD = 1.4826
 
 
 @dataclass(frozen=True)
@@ -76,12 +76,6 @@ def _whole_cycles(phase: Array, weight: Array, times: Sequence[float], step: Arr
     return best if misfits[best] < 0.5 * misfits[0] - 1e-9 else 0
 
 
-def _magnitude_noise(magnitude: Array, mask: Array) -> float:
-    """An upper bound on the noise, from the finest detail of the image."""
-    detail = np.diff(np.diff(np.diff(magnitude, axis=0), axis=1), axis=2)[erode(mask)[1:, 1:, 1:]]
-    return float(_MAD_TO_SD * np.median(np.abs(detail)) / 8**0.5) if detail.size else 0.0
-
-
 def _scatter(values: Array, mask: Array) -> Array:
     volume = np.zeros(mask.shape, np.complex64 if np.iscomplexobj(values) else np.float32)
     volume[mask] = values
@@ -124,7 +118,7 @@ def fit_field(
     radians_per_ppm_second = 2 * np.pi * frequency_mhz
     scale = float(magnitude[0][mask].mean())
     weight = np.maximum(magnitude[:, mask] / np.float32(scale), 1e-3) ** 2
-    sigma = max(_magnitude_noise(magnitude[0], mask) / scale, 1e-5)
+    sigma = max(finest_detail(magnitude[0], mask) / scale, 1e-5)
     if len(echo_times) == 1:
         field = echo_field(phase[0], echo_times[0], frequency_mhz, mask, grid, unwrap)
         noise = _scatter(sigma / np.sqrt(weight[0]) / (radians_per_ppm_second * echo_times[0]), mask)

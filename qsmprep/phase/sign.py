@@ -19,7 +19,8 @@ def _tail_ratios(values: Array, percents: tuple[float, ...]) -> Array:
 def paramagnetic_sign(problem: Problem, chi: Array) -> int:
     """1 if the strongest sources come out paramagnetic, as veins and deep nuclei are; -1 if not; 0 if unsure.
 
-    `chi` is any rough inversion. Several tail sizes must agree, so that one calcification cannot decide. Phantoms and animals are never judged.
+    `chi` is any rough inversion. Several tail sizes must agree, so that one calcification cannot decide.
+    Phantoms and animals are never judged.
     """
     grid = problem.grid
     inner = erode(problem.mask, max(1, round(5 / max(grid.voxel_size)))) & (problem.trust > 0.5)

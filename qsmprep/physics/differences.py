@@ -4,6 +4,9 @@ import numpy as np
 
 from qsmprep.physics.fourier import frequencies
 from qsmprep.physics.grid import Array, Grid
+from qsmprep.physics.morphology import erode
+
+MAD_TO_SD = 1.4826
 
 
 def gradient(volume: Array, grid: Grid) -> Array:
@@ -37,3 +40,9 @@ def negative_laplacian_response(grid: Grid) -> Array:
         for k, voxel in zip(frequencies(grid), grid.voxel_size, strict=True)
     )
     return x + y + z
+
+
+def finest_detail(volume: Array, mask: Array) -> float:
+    """An upper bound on the standard deviation of white noise in the mask."""
+    detail = np.diff(np.diff(np.diff(volume, axis=0), axis=1), axis=2)[erode(mask)[1:, 1:, 1:]]
+    return float(MAD_TO_SD * np.median(np.abs(detail)) / 8**0.5) if detail.size else 0.0

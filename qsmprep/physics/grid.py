@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 from scipy.fft import next_fast_len
 
 Array = NDArray[Any]
+# One slice for each axis; NumPy's stubs cannot follow a tuple of slices after an ellipsis.
+Box = tuple[Any, ...]
 
 PROTON_MHZ_PER_TESLA = 42.577478518
 
@@ -63,7 +65,7 @@ class Grid:
         return list(np.meshgrid(*(a.astype(np.float32) for a in axes), indexing="ij", sparse=True))
 
 
-def bounding_box(mask: Array) -> tuple[slice, ...]:
+def bounding_box(mask: Array) -> Box:
     spans = [np.flatnonzero(mask.any(axis=tuple({0, 1, 2} - {axis}))) for axis in range(3)]
     if not spans[0].size:
         raise ValueError("the mask is empty")
@@ -81,8 +83,8 @@ class Window:
 
     outer: Grid
     grid: Grid
-    source: tuple[slice, ...]
-    target: tuple[slice, ...]
+    source: Box
+    target: Box
 
     @classmethod
     def around(cls, mask: Array, grid: Grid, margin_mm: float, multiple: int = 1) -> Window:

@@ -72,7 +72,7 @@ def _draw(axes: Axes, layer: Layer, cut: Cut, frame: tuple[slice, ...], grid: Gr
     if layer.overlay is None:
         image = axes.imshow(layer.volume[view].T, **shown)
     else:
-        axes.imshow(layer.volume[view].T, **{**shown, "cmap": "gray", "vmin": None, "vmax": None})
+        axes.imshow(layer.volume[view].T, origin="lower", aspect=height / width, cmap="gray")
         image = axes.imshow(layer.overlay[view].T, alpha=0.85, **shown)
     for labels, colour in layer.outlines:
         axes.add_collection(LineCollection(list(_borders(labels[view])), colors=colour, linewidths=0.6), autolim=False)

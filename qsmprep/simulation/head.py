@@ -146,9 +146,8 @@ def _veins(grid: Grid, fluid: Array, brain: Array, variation: float, rng: np.ran
     litres = brain.sum() * grid.voxel_volume / 1e6 * np.exp(rng.normal(0, 1.5 * variation))
     sulci = brain & (fluid > 0.3)
     kinds = ((sulci, 20, 0.8, 30), (sulci, 350, 0.33, 20), (brain, 1200, 0.14, 14))
-    return sum(
-        random_vessels(grid, seeds, int(count * litres), radius, length, rng) for seeds, count, radius, length in kinds
-    )
+    tubes = [random_vessels(grid, seeds, int(n * litres), radius, length, rng) for seeds, n, radius, length in kinds]
+    return np.sum(tubes, axis=0)
 
 
 def _render(
@@ -227,7 +226,7 @@ def make_head(
         return data.reshape([n for pair in zip(grid.shape, parts, strict=True) for n in pair])
 
     maps = {name: blocks(getattr(fine, name)).mean(axis=(1, 3, 5)) for name in _MAPS}
-    brain = blocks(fine.brain).all(axis=(1, 3, 5))
+    brain = np.asarray(blocks(fine.brain).all(axis=(1, 3, 5)))
     labels = blocks(fine.labels)[:, 0, :, 0, :, 0]
     agreement = (blocks(fine.labels) == labels[:, None, :, None, :, None]).mean(axis=(1, 3, 5))
     return Head(centred_affine(grid, centre_mm), **maps, brain=brain, labels=labels * (agreement >= 0.5))

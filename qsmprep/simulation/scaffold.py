@@ -1,5 +1,6 @@
 """What surrounds the template brain: skull, scalp, face, neck, air cavities and the great veins."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 
@@ -40,7 +41,7 @@ class Scaffold:
     deep_structures: Volume
 
 
-def _ellipsoid_distance(points: Array, shapes: list[tuple[tuple[int, ...], tuple[int, ...]]]) -> Array:
+def _ellipsoid_distance(points: Array, shapes: Sequence[tuple[tuple[int, ...], tuple[int, ...]]]) -> Array:
     mirrored = np.stack([np.abs(points[0]), points[1], points[2]], axis=-1)
     return np.min([(np.linalg.norm((mirrored - c) / r, axis=-1) - 1) * min(r) for c, r in shapes], axis=0)
 

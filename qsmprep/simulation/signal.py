@@ -31,7 +31,7 @@ def shimmed(field: Array, mask: Array, grid: Grid) -> Array:
     """Less the linear and quadratic harmonics that fit it best in the mask, as shim coils would leave it."""
     x, y, z = (c / 100 for c in grid.coordinates())
     pairs = [a * b for a, b in combinations_with_replacement((x, y, z), 2)]
-    terms = [np.ones((1, 1, 1), np.float32), x, y, z, pairs[1], pairs[2], pairs[4]]
+    terms: list[Array] = [np.ones((1, 1, 1), np.float32), x, y, z, pairs[1], pairs[2], pairs[4]]
     terms += [pairs[0] - pairs[3], pairs[0] - pairs[5]]
     sample = tuple(index[::17] for index in np.nonzero(mask))
     design = np.stack([np.broadcast_to(term, grid.shape)[sample] for term in terms], axis=1)

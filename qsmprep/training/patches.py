@@ -8,7 +8,7 @@ from torch import Tensor
 
 from qsmprep.networks.base import Batch, Features, Network, as_tensor
 from qsmprep.networks.geometry import in_training_geometry
-from qsmprep.physics.grid import Array, Grid, bounding_box
+from qsmprep.physics.grid import Array, Box, Grid, bounding_box
 from qsmprep.simulation.examples import Example
 
 _CENTRES = 500
@@ -41,8 +41,8 @@ def _patch(example: PreparedExample, size: int, mirror: bool, rng: np.random.Gen
     start = rng.choice(example.centres) - size // 2 + rng.integers(-size // 4, size // 4 + 1, 3)
     room = shape - size
     start = np.clip(start, np.minimum(room + 2, -2), np.maximum(room + 2, -2))
-    source = tuple(slice(max(s, 0), min(s + size, n)) for s, n in zip(start, shape, strict=True))
-    inner = tuple(slice(span.start - s, span.stop - s) for span, s in zip(source, start, strict=True))
+    source: Box = tuple(slice(max(s, 0), min(s + size, n)) for s, n in zip(start, shape, strict=True))
+    inner: Box = tuple(slice(span.start - s, span.stop - s) for span, s in zip(source, start, strict=True))
     signs = rng.choice([-1, 1], 3) if mirror else np.ones(3, int)
     order = [1, 0, 2] if mirror and rng.random() < 0.5 else [0, 1, 2]
 

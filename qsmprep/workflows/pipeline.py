@@ -79,7 +79,7 @@ class _Builder:
 
     def finished(self, told: Jobs) -> Jobs:
         outputs = replace(self.outputs, scan=self.task.name)
-        options = {"fingerprint": self.task.fingerprint, "notes": self.notes, "order": list(told)}
+        options: dict[str, Any] = {"fingerprint": self.task.fingerprint, "notes": self.notes, "order": list(told)}
         self.add("finish", "exports:finish", dict(told), acquisition=self.acquisition, outputs=outputs, **options)
         return self.jobs
 
