@@ -4,6 +4,7 @@ from scipy import ndimage
 from support import error_percent
 
 from qsmprep.background import remove_background
+from qsmprep.background.ringing import ringing_axes
 from qsmprep.errors import DataError
 from qsmprep.methods import BACKGROUND
 from qsmprep.physics.dipole import forward_field
@@ -43,3 +44,14 @@ def test_vsharp_takes_one_slice_from_each_face_of_a_slab():
 def test_two_slices_are_refused():
     with pytest.raises(DataError, match="three slices"):
         remove_background(np.zeros((20, 20, 2), np.float32), np.ones((20, 20, 2), bool), Grid((20, 20, 2)))
+
+
+def test_ringing_is_removed_only_when_present():
+    grid = Grid((53, 53, 53))
+    radius, noise = np.sqrt(sum(p**2 for p in grid.coordinates())), np.random.default_rng(0).normal(0, 2e-4, grid.shape)
+    mask, local = radius < 23, forward_field(ndimage.gaussian_filter(0.2 * (radius < 5), 0.8), grid)
+    smooth = (local + noise + dipole_outside(grid, (5, 10, -52))).astype(np.float32)
+    ringing = smooth + ((-1) ** np.arange(53) * np.linspace(0.03, 0.01, 53)).astype(np.float32)
+    assert (ringing_axes(smooth, mask), ringing_axes(ringing, mask)) == ([], [2])
+    field, valid = remove_background(ringing, mask, grid)
+    assert error_percent(field, local, valid) < 25

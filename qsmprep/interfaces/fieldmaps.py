@@ -1,11 +1,13 @@
 """Steps from the raw files to the local field."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from qsmprep.anatomy.volume import Volume
 from qsmprep.background import remove_background
+from qsmprep.background.ringing import ringing_axes
 from qsmprep.dataset.acquisition import Acquisition
 from qsmprep.dataset.images import Geometry, load_mask
 from qsmprep.dataset.signal import SignalReader
@@ -174,18 +176,23 @@ def local_field(
     grid, reliable, noise = acquisition.geometry.grid, total["reliable"], total["noise"]
     product = Product(facts={"EchoCombination": combination, "BackgroundRemoval": background})
     removal = BACKGROUND[background].description
+    ringing = ringing_axes(total["field"], reliable)
+    remove = partial(remove_background, mask=reliable, grid=grid, method=background, noise=noise, ringing=ringing)
+    product.facts["RingingAxes"] = ["xyz"[axis] for axis in ringing]
+    if ringing:
+        product.methods.append("Voxel-to-voxel ringing in the field was filtered out.")
     if combination == "average":
         phase = _aligned_phase(signal["phase"], total.get("ramp")) - total["offset"]
         times, frequency = acquisition.echo_times, acquisition.frequency_mhz
         field, valid = average_local_fields(
-            signal["magnitude"], phase, times, frequency, reliable, grid, unwrap, background, noise
+            signal["magnitude"], phase, times, frequency, reliable, grid, unwrap, remove
         )
         product.methods.append(
             f"Each echo, less the phase offset, was divided by 2πγ·TE·B0 and cleared of background by {removal}; "
             "the echoes were then averaged with inverse-variance weights."
         )
     else:
-        field, valid = remove_background(total["field"], reliable, grid, background, noise)
+        field, valid = remove(total["field"])
         if len(acquisition.echo_times) > 1:
             product.methods.append(
                 "The field was fitted to phase against echo time, with a smooth offset and magnitude weights."

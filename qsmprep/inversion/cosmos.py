@@ -1,6 +1,7 @@
 """COSMOS (Liu et al. 2009, doi:10.1002/mrm.21828): one susceptibility from fields at several head orientations.
 
-Minimises the sum over orientations of |W_i (D_i chi - field_i)|^2.
+Minimises the sum over orientations of |W_i (D_i chi - field_i)|^2, with a light Tikhonov term. The
+weighted solver lowers W where the phase is noisy, near the edge, and where the orientations disagree.
 """
 
 from collections.abc import Sequence
@@ -12,9 +13,9 @@ import numpy as np
 from qsmprep.anatomy.volume import Volume
 from qsmprep.errors import DataError
 from qsmprep.physics.dipole import dipole_kernel
-from qsmprep.physics.fourier import to_spectrum, to_volume
+from qsmprep.physics.fourier import apply_filter, to_spectrum, to_volume
 from qsmprep.physics.grid import Array, Grid, Window
-from qsmprep.physics.morphology import continued, erode
+from qsmprep.physics.morphology import continued
 from qsmprep.physics.problem import Problem
 from qsmprep.physics.solvers import conjugate_gradient
 
@@ -76,35 +77,34 @@ def cosmos(orientations: Sequence[Problem], *, weighted: bool = True) -> tuple[A
     support = np.any([p.mask for p in orientations], axis=0)
     window = Window.around(support, orientations[0].grid, 10 * orientations[0].grid.voxel_volume ** (1 / 3))
     problems = [p.transformed(window.cut, p.grid.with_shape(window.grid.shape)) for p in orientations]
-    shape = window.grid.shape
-    # A tenth of the Wiener penalty: enough for the corner of k-space that close orientations share.
-    ridge = 0.1 * problems[0].spectrum.error_ratio(window.grid)
-    gain = 1 / (sum(p.kernel**2 for p in problems) + ridge)
-    weights = [p.weight**2 * np.where(erode(p.mask), 1, np.float32(0.1)) if weighted else p.mask for p in problems]
+    return window.paste(_solve(problems, weighted)) * valid, valid
 
-    def back_projected(fields: list[Array]) -> Array:
+
+def _solve(problems: list[Problem], weighted: bool) -> Array:
+    grid = problems[0].grid
+    # A share of the Wiener penalty: enough for the corner of k-space that close orientations all miss.
+    ridge = 0.3 * problems[0].spectrum.error_ratio(grid)
+    gain = 1 / (sum(p.kernel**2 for p in problems) + ridge)
+    fields, weights = [p.field for p in problems], [p.mask.astype(np.float32) for p in problems]
+
+    def back_projected(volumes: list[Array]) -> Array:
         total = np.zeros(gain.shape, np.complex64)
-        for problem, field, weight in zip(problems, fields, weights, strict=True):
-            offset = np.float32((weight * field).sum() / weight.sum())
-            total += problem.kernel * to_spectrum(weight * (field - offset))
+        for problem, volume, weight in zip(problems, volumes, weights, strict=True):
+            offset = np.float32(np.vdot(weight, volume) / weight.sum())
+            total += problem.kernel * to_spectrum(weight * (volume - offset))
         return total
 
-    rhs = back_projected([p.field for p in problems])
-    chi = to_volume(gain * rhs, shape)
-    if weighted:
+    def normal(chi: Array) -> Array:
+        spectrum = to_spectrum(chi)
+        modelled = [to_volume(p.kernel * spectrum, grid.shape) for p in problems]
+        return to_volume(back_projected(modelled) + ridge * spectrum, grid.shape)
 
-        def normal(x: Array) -> Array:
-            spectrum = to_spectrum(x)
-            return to_volume(
-                back_projected([to_volume(p.kernel * spectrum, shape) for p in problems]) + ridge * spectrum,
-                shape,
-            )
-
-        chi = conjugate_gradient(
-            normal,
-            to_volume(rhs, shape),
-            10,
-            start=chi,
-            preconditioner=lambda x: to_volume(gain * to_spectrum(x), shape),
-        )
-    return window.paste(chi) * valid, valid
+    chi = to_volume(gain * back_projected(fields), grid.shape)
+    for _ in range(2 if weighted else 0):
+        for index, problem in enumerate(problems):
+            residual = problem.residual(chi)
+            limit = 2 * np.median(np.abs(residual[problem.mask])) + np.float32(1e-12)
+            weights[index] = problem.weight**2 * problem.interior / np.maximum(np.abs(residual) / limit, 1)
+        rhs = to_volume(back_projected(fields), grid.shape)
+        chi = conjugate_gradient(normal, rhs, 6, start=chi, preconditioner=lambda x: apply_filter(x, gain))
+    return chi

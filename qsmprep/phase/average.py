@@ -1,10 +1,9 @@
 """Echo combination by averaging local fields."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from qsmprep.background import remove_background
 from qsmprep.phase.fieldmap import echo_field, echo_weights
 from qsmprep.physics.grid import Array, Grid
 
@@ -17,13 +16,12 @@ def average_local_fields(
     mask: Array,
     grid: Grid,
     unwrap: str,
-    background: str,
-    noise: Array | None = None,
+    remove: Callable[[Array], tuple[Array, Array]],
 ) -> tuple[Array, Array]:
     """The papers' way: each echo is unwrapped, scaled and cleared of background before they are averaged."""
     average, valid = np.zeros(grid.shape, np.float32), mask
     for echo, time, weight in zip(phase, echo_times, echo_weights(magnitude, echo_times), strict=True):
         field = echo_field(echo, time, frequency_mhz, mask, grid, unwrap)
-        local, valid = remove_background(field, mask, grid, background, noise)
+        local, valid = remove(field)
         average += weight * local
     return average, valid

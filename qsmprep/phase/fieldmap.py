@@ -7,9 +7,9 @@ import numpy as np
 
 from qsmprep.methods import UNWRAPPING
 from qsmprep.phase.unwrap import CYCLE, wrap
+from qsmprep.physics.differences import finest_detail
 from qsmprep.physics.grid import Array, Grid
 from qsmprep.physics.morphology import smooth_inside
-from qsmprep.physics.differences import finest_detail
 
 _OFFSET_SMOOTHNESS_MM = 4.0
 

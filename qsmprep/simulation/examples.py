@@ -135,7 +135,8 @@ def _example(head: Head, grid: Grid, rng: np.random.Generator) -> Example:
         magnitude *= 1 + arteries * np.clip(smooth_noise(grid, 6, rng) - 0.4, -0.9, 1)
     field += noise * rng.standard_normal(grid.shape, np.float32)
     if method != "none":
-        field, mask = remove_background(field, reliable_mask(mask, field, noise, grid), grid, method, noise)
+        # Ringing is left in, so that networks also bear what is too weak to be detected.
+        field, mask = remove_background(field, reliable_mask(mask, field, noise, grid), grid, method, noise, ())
 
     window = Window.around(mask, grid, 0)
     problem = Problem(
