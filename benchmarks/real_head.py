@@ -74,3 +74,11 @@ def real_head(tilt_degrees: float = 0.0, snr: float = 50.0, seed: int = 0) -> Re
     sigma = np.abs(echoes[0][brain]).mean() / snr
     signal = np.stack([e + sigma * (rng.normal(size=SHAPE) + 1j * rng.normal(size=SHAPE)) for e in echoes])
     return RealHead(chi, brain, np.abs(signal).astype(np.float32), np.angle(signal).astype(np.float32), affine)
+
+
+def contrast(chi: np.ndarray, truth: np.ndarray, mask: np.ndarray) -> float:
+    """The mean of the deep grey nuclei less that of white matter, both found by thresholding the truth."""
+    smooth = ndimage.gaussian_filter(truth, 1.5)
+    nuclei = ndimage.binary_opening(smooth > 0.05, iterations=2) & mask
+    white = (smooth < -0.01) & ndimage.binary_erosion(mask, iterations=4)
+    return float(chi[nuclei].mean() - chi[white].mean())

@@ -100,3 +100,11 @@ def test_real_coils_combine_without_open_ended_fringes(real_data, times):
     assert sum(open_ended_fringes(np.angle(coil[0]), inside) for coil in coils) > 10
     assert [open_ended_fringes(np.angle(echo), inside) for echo in combined] == [0] * len(times)
     assert np.median(np.abs(combined[0])[inside] / power[inside]) > 0.95
+
+
+def test_one_misleading_face_does_not_shift_a_whole_rod():
+    phase = np.zeros(GRID.shape, np.float32)
+    phase[15:21, 15:21, 8:22] = 2.5
+    phase[15:21, 15:21, 22:25] = -np.array([3.6, 2.4, 1.2])
+    error = unwrap_path(wrap(phase), MASK, GRID) - phase
+    assert np.abs(error[15:21, 15:21, 8:20]).max() < 1e-3

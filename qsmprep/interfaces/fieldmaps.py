@@ -185,7 +185,7 @@ def local_field(
         phase = _aligned_phase(signal["phase"], total.get("ramp")) - total["offset"]
         times, frequency = acquisition.echo_times, acquisition.frequency_mhz
         field, valid = average_local_fields(
-            signal["magnitude"], phase, times, frequency, reliable, grid, unwrap, remove
+            signal["magnitude"], phase, times, frequency, reliable, grid, unwrap, total["field"], remove
         )
         product.methods.append(
             f"Each echo, less the phase offset, was divided by 2πγ·TE·B0 and cleared of background by {removal}; "

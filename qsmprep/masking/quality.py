@@ -25,12 +25,7 @@ def reliable_mask(brain: Array, field: Array, noise: Array, grid: Grid) -> Array
         good &= ~(torn | np.roll(torn, 1, axis))
     # Closing seals the vessels that would otherwise open a void to the outside.
     sealed = ~dilate(~dilate(good)) & erode(brain) | good
-    mask = dilate(erode(_fill_across_cuts(sealed, brain))) & brain
+    mask = dilate(erode(fill_holes(sealed))) & brain
     if not mask.any():
         raise DataError("no part of the brain mask has usable phase")
     return largest_component(mask)
-
-
-def _fill_across_cuts(mask: Array, brain: Array) -> Array:
-    """Fill holes, counting a slab's cut faces as closed."""
-    return fill_holes(np.pad(mask, 1) | np.pad(brain, 1, "edge") & ~np.pad(brain, 1))[1:-1, 1:-1, 1:-1]

@@ -25,6 +25,33 @@ def _centred(unwrapped: Array, mask: Array) -> Array:
     return (unwrapped - (CYCLE * np.rint(means / CYCLE)).astype(np.float32)[pieces]) * mask
 
 
+def _poisson_inverse(grid: Grid) -> Array:
+    response = negative_laplacian_response(grid)
+    response[0, 0, 0] = np.inf
+    return 1 / response
+
+
+def _edges(mask: Array) -> Array:
+    return np.stack([mask & np.roll(mask, -1, axis) for axis in range(3)])
+
+
+def _outvote_bad_paths(unwrapped: Array, mask: Array) -> Array:
+    """One misleading step can put a whole lesion a cycle off, leaving it almost enclosed by jumps.
+
+    The jumps' winding number finds such regions, and they are moved if that leaves fewer jumps.
+    """
+    window = Window.around(mask, Grid(mask.shape), margin_mm=1)
+    unit, edges, phase = window.grid, _edges(window.cut(mask)), window.cut(unwrapped)
+
+    def jumps(volume: Array) -> Array:
+        return np.rint(gradient(volume, unit) / CYCLE) * edges
+
+    if not (found := jumps(phase)).any():
+        return unwrapped
+    moved = phase - CYCLE * np.rint(apply_filter(gradient_adjoint(found, unit), _poisson_inverse(unit)))
+    return window.paste(moved) if np.abs(jumps(moved)).sum() < np.abs(found).sum() else unwrapped
+
+
 def unwrap_path(phase: Array, mask: Array, grid: Grid) -> Array:
     """Best-path unwrapping (Abdul-Rahman et al. 2007): the result differs from `phase` by whole cycles."""
     from skimage.restoration import unwrap_phase
@@ -37,7 +64,7 @@ def unwrap_path(phase: Array, mask: Array, grid: Grid) -> Array:
         inner = np.ma.getdata(unwrap_phase(masked, rng=0))[1:-1, 1:-1, 1:-1]
     result = np.zeros(grid.shape, np.float32)
     result[box] = inner
-    return _centred(result, mask)
+    return _centred(_outvote_bad_paths(result, mask), mask)
 
 
 def unwrap_laplacian(phase: Array, mask: Array, grid: Grid) -> Array:
@@ -47,11 +74,8 @@ def unwrap_laplacian(phase: Array, mask: Array, grid: Grid) -> Array:
     """
     window = Window.around(mask, Grid(grid.shape), margin_mm=4)
     unit, inside = window.grid, window.cut(mask)
-    edges = np.stack([inside & np.roll(inside, -1, axis) for axis in range(3)])
+    edges, inverse = _edges(inside), _poisson_inverse(unit)
     source = gradient_adjoint(wrap(gradient(window.cut(phase), unit)) * edges, unit)
-    response = negative_laplacian_response(unit)
-    response[0, 0, 0] = np.inf
-    inverse = 1 / response
     solution = conjugate_gradient(
         lambda x: gradient_adjoint(gradient(x, unit) * edges, unit),
         source,

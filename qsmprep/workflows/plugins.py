@@ -1,6 +1,7 @@
 """Nipype's schedulers, adapted: a device for each GPU node, and no hang when a worker is killed."""
 
 import gc
+import os
 from concurrent.futures import Future
 from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
@@ -99,5 +100,7 @@ def read_plugin_file(path: Path) -> tuple[str, dict[str, Any]]:
 
 
 def cluster_plugin(name: str, arguments: dict[str, Any]) -> Any:
+    # Nipype names its jobs after it.
+    os.environ.setdefault("LOGNAME", "qsmprep")
     base = getattr(plugins, f"{name}Plugin")
     return type(base.__name__, (_ReportsFaults, base), {})(plugin_args=arguments)

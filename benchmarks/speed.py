@@ -1,0 +1,110 @@
+"""Time in FFT pairs, and memory: python benchmarks/speed.py SCRATCH_DIR [run] [memory] [scaling]"""
+
+import os
+import shutil
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from datetime import datetime
+from multiprocessing import get_context
+from pathlib import Path
+
+import numpy as np
+import scipy.fft
+from harness import row, run, write_bids
+from real_head import SHAPE, real_head
+
+from qsmprep.interfaces.bundle import Bundle
+from qsmprep.settings import Settings
+from qsmprep.workflows.pipeline import scan_jobs
+from qsmprep.workflows.survey import Study, survey
+
+BARE = ("participant", "--atlas", "none", "--no-report")
+
+
+def fft_pair_seconds() -> float:
+    volume, times = np.random.default_rng(0).standard_normal(SHAPE, np.float32), []
+    for _ in range(21):
+        started = time.perf_counter()
+        scipy.fft.irfftn(scipy.fft.rfftn(volume, workers=2), SHAPE, workers=2)
+        times.append(time.perf_counter() - started)
+    return float(np.median(times))
+
+
+def step_seconds(out: Path) -> dict[str, float]:
+    started, seconds = {}, {}
+    for line in next(out.glob("logs/*/qsmprep.log")).read_text().splitlines():
+        if line.endswith((", start", ", end")):
+            moment, step = datetime.strptime(line[:23], "%Y-%m-%d %H:%M:%S,%f"), line.split()[3].rstrip(",")
+            seconds[step] = (moment - started.setdefault(step, moment)).total_seconds()
+    return seconds
+
+
+def fresh(folder: Path) -> Path:
+    shutil.rmtree(folder, ignore_errors=True)
+    return folder
+
+
+def whole_run(scratch: Path) -> None:
+    unit = fft_pair_seconds()
+    row("FFT pair (s)", unit)
+    row("--help (s)", min(run("qsmprep", "--help").seconds for _ in range(3)))
+    for name, flags in (("no atlas, no report", BARE), ("everything", BARE[:1])):
+        usage = run("qsmprep", scratch / "axial", fresh(scratch / "timed"), *flags)
+        row(name, f"{usage.seconds:.1f} s", f"{usage.seconds / unit:.0f} pairs", f"{usage.largest_gb:.2f} GB")
+    for step, seconds in step_seconds(scratch / "timed").items():
+        row(step, seconds, round(seconds / unit))
+
+
+def _peak_of_step(function: str, sources: dict[str, Path], options: dict, folder: Path) -> float:
+    from pkgutil import resolve_name
+
+    folder.mkdir(parents=True)
+    resolve_name(function)(**{name: Bundle(path) for name, path in sources.items()}, **options).save(folder)
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 2**20
+
+
+def memory(scratch: Path) -> None:
+    """Each step alone in a new process, against what it declares to the scheduler."""
+    work = fresh(scratch / "steps")
+    study = Study.checked(scratch / "axial", work / "out", Settings(inversion=("hybrid", "tv")))
+    row("step", "measured (GB)", "declared (GB)")
+    for name, job in scan_jobs(study, survey(study, 2).scans[0]).items():
+        sources = {key: work / source.name / "product.json" for key, source in job.sources.items()}
+        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+            peak = pool.submit(_peak_of_step, job.function, sources, job.options, work / name).result()
+        row(name, peak, job.memory_gb, "" if peak <= job.memory_gb else "TOO LOW")
+
+
+def copies(source: Path, root: Path, count: int) -> Path:
+    for number in range(1, count + 1):
+        anat = root / f"sub-{number:02d}" / "anat"
+        anat.mkdir(parents=True)
+        for path in source.glob("sub-01/anat/*"):
+            os.link(path, anat / path.name.replace("sub-01", anat.parent.name))
+    shutil.copy(source / "dataset_description.json", root)
+    return root
+
+
+def scaling(scratch: Path) -> None:
+    small = scratch / "tenth"
+    run("qsmprep-tools", "simulate", small, "--voxel-size", round(10 ** (1 / 3), 3), "--fov", *SHAPE)
+    one = run("qsmprep", small, fresh(scratch / "timed"), *BARE)
+    large = run("qsmprep", scratch / "axial", fresh(scratch / "timed"), *BARE)
+    ten = run("qsmprep", copies(small, fresh(scratch / "ten"), 10), fresh(scratch / "timed"), *BARE)
+    row("ten times the", "time", "memory")
+    for name, usage in (("voxels", large), ("subjects", ten)):
+        row(name, usage.seconds / one.seconds, usage.largest_gb / one.largest_gb)
+    starts = [
+        run("qsmprep", root, scratch / "timed", *BARE, "--participant-label", "02", "--dry-run").seconds
+        for root in (copies(small, fresh(scratch / f"of{count}"), count) for count in (10, 1000))
+    ]
+    row("start of one subject in 1,000 against one in ten", starts[1] / starts[0])
+
+
+if __name__ == "__main__":
+    folder, parts = Path(sys.argv[1]).absolute(), {"run": whole_run, "memory": memory, "scaling": scaling}
+    if not (folder / "axial").exists():
+        write_bids(folder / "axial", real_head())
+    for part in sys.argv[2:] or parts:
+        parts[part](folder)
