@@ -300,6 +300,8 @@ def converted(name: str, given: Any, origin: str, folder: Path) -> Any:
 
 def read_recipe(path: Path) -> dict[str, Any]:
     values = {key.replace("-", "_"): value for key, value in read_toml(path, UsageError).items()}
+    if not values:
+        raise UsageError(f"{path} sets no option: fill it in, or drop --config-file.")
     if values.pop("recipe_version", RECIPE_VERSION) != RECIPE_VERSION:
         raise UsageError(f"{path} has a recipe_version other than {RECIPE_VERSION}: upgrade qsmprep to use it.")
     for key in set(values) - set(OPTIONS):

@@ -9,7 +9,7 @@ from qsmprep.dataset.text import read_json
 from qsmprep.errors import DataError, UsageError
 
 _PLAIN = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d{1,2})?")
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _STARTS_AS_NUMBER = re.compile(r"['<>~$€£(]?\s*[+-]?\d")
 
 
@@ -68,6 +68,16 @@ def _as_number(cell: Cell) -> float | None:
     return float(text.replace(",", ".")) if _PLAIN.fullmatch(text) else None
 
 
+def _maybe_thousands(cells: list[Cell]) -> Cell | None:
+    """A mark is surely decimal if the column also has it before other than three digits."""
+    for mark in ",.":
+        marked = [cell for cell in cells if mark in cell.text]
+        # A column that is all like 1.250 is far more often decimal.
+        if marked and all(_GROUPED.fullmatch(cell.text) for cell in marked) and (mark == "," or marked != cells):
+            return marked[0]
+    return None
+
+
 def _variable(cells: list[Cell | None], categorical: bool) -> Variable:
     given = [cell for cell in cells if cell and not cell.missing]
     name = next(cell.column for cell in cells if cell)
@@ -84,10 +94,8 @@ def _variable(cells: list[Cell | None], categorical: bool) -> Variable:
     if words or categorical:
         spellings = {cell.text.casefold(): cell.text for cell in sorted(given, key=lambda cell: cell.text)}
         return Variable(name, [spellings.get(cell.text.casefold()) if cell else None for cell in cells], True)
-    commas = [cell for cell in given if "," in cell.text]
-    unsure = [cell for cell in commas if _GROUPED.fullmatch(cell.text)]
-    if unsure and (len(unsure) == len(commas) or any("." in cell.text for cell in given)):
-        raise DataError(f"{unsure[0]} could have a decimal or a thousands comma: write it with a decimal point only.")
+    if unsure := _maybe_thousands(given):
+        raise DataError(f"{unsure} could have a decimal or a thousands mark: write plain numbers such as 1200 or 1.2.")
     return Variable(name, [None if cell is None or cell.missing else _as_number(cell) for cell in cells], False)
 
 
@@ -96,6 +104,8 @@ class Participants:
         self._root, self.path = bids_dir, bids_dir / "participants.tsv"
         labels = sorted({*processed, *(path.name[4:] for path in bids_dir.glob("sub-*") if path.is_dir())})
         self.rows = _rows_by_label(self.path, "participant_id", "sub", labels)
+        if not self.rows:
+            raise DataError(f"{self.path} has no rows: add one for each subject.")
         description = self.path.with_suffix(".json")
         described = read_json(description, numbers_only=True) if description.exists() else {}
         self._coded = {

@@ -89,8 +89,9 @@ class Design:
         within = predictor.categorical and len(set(zip(people, predictor.values, strict=True))) > len(set(people))
         design = cls(np.array(people), matrix, contrasts, levels, within)
         if design.compare(np.random.default_rng(0).normal(size=len(people)))[0].get("p") is None:
+            sizes = "".join(f", {predictor.values.count(level)} {level!r}" for level in levels[:8])
             raise DataError(
-                f"The effect of {predictor.name} cannot be estimated from these {len(set(people))} people: "
+                f"The effect of {predictor.name} cannot be estimated from {len(set(people))} people{sizes}: "
                 "there are too few in a group, or a covariate repeats it."
             )
         return design

@@ -47,10 +47,10 @@ def _conditions(sample: Features) -> Array:
 
 
 def _contrast(problem: Problem) -> Array:
-    """How much darker or brighter than its surroundings each voxel is."""
+    """How much darker or brighter than its neighbours each voxel is. Broader shading misleads on real scans."""
     if problem.magnitude is None:
         return np.zeros_like(problem.field)
-    level = smooth_inside(problem.magnitude, problem.mask, problem.grid, 10 * problem.grid.voxel_volume ** (1 / 3))
+    level = smooth_inside(problem.magnitude, problem.mask, problem.grid, 2.5 * problem.grid.voxel_volume ** (1 / 3))
     ratio = np.divide(problem.magnitude, level, out=np.ones_like(level), where=problem.mask & (level > 0))
     return 3 * np.clip(ratio - 1, -1, 0.6)
 

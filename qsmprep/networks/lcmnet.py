@@ -58,14 +58,14 @@ class _Modulated(nn.Module):
     def __init__(self, width: int) -> None:
         super().__init__()
         self.convolution = nn.Conv3d(width, width, 3, padding=1, bias=False)
-        self.bias = nn.Parameter(0.001 * torch.randn(width, 1, 1, 1))
+        self.bias = nn.Parameter(0.001 * torch.randn(width))
         nn.init.normal_(self.convolution.weight, std=(27 * width) ** -0.5)
 
     def forward(self, x: Tensor, code: Tensor) -> Tensor:
         """Scaling inputs and outputs equals scaling and normalising each sample's own kernel."""
         norm = (code.square() @ self.convolution.weight.square().sum((2, 3, 4)).T + 1e-8).rsqrt()
         x = self.convolution(x * code[..., None, None, None]) * norm[..., None, None, None]
-        return functional.leaky_relu(x + self.bias, 0.2)
+        return functional.leaky_relu(x + self.bias[:, None, None, None], 0.2)
 
 
 class LcmNet(Network):

@@ -23,6 +23,8 @@ from qsmprep.simulation.texture import smooth_noise
 EXAMPLES_PER_HEAD = 3
 _FIELD_OF_VIEW_MM = (156, 190, 164)
 _LONGEST_AXIS = 192
+# Scale in mm and largest strength of the shading that has nothing to do with susceptibility.
+_BIAS_FIELDS = ((45, 0.25), (6, 0.08), (2, 0.06))
 
 
 @dataclass(frozen=True)
@@ -102,7 +104,7 @@ def _magnitude_and_noise(head: Head, field: Array, grid: Grid, rng: np.random.Ge
     rate = np.where(head.brain, 20 + contrast * (head.r2star - 20), head.r2star)
     density = head.density + head.brain * (0.78 - head.density) * float(rng.uniform(0, 1.7))
     echoes = list(echo_magnitudes(replace(head, r2star=rate, density=density), field, grid, protocol))
-    bias = np.exp(float(rng.uniform(0, 0.25)) * smooth_noise(grid, 45, rng))
+    bias = np.exp(sum(float(rng.uniform(0, top)) * smooth_noise(grid, mm, rng) for mm, top in _BIAS_FIELDS))
     precision = bias * np.sqrt(sum((echo * float(t)) ** 2 for echo, t in zip(echoes, protocol.echo_times, strict=True)))
     typical = _log_uniform(rng, 0.0003, 0.004 if rng.random() < 0.88 else 0.02)
     noise = np.minimum(typical * np.median(precision[head.brain]) / (precision + 1e-9), 0.25)
@@ -111,11 +113,17 @@ def _magnitude_and_noise(head: Head, field: Array, grid: Grid, rng: np.random.Ge
     return np.abs(magnitude + grain * smooth_noise(grid, rng.uniform(0.2, 0.7), rng)), noise.astype(np.float32)
 
 
+def _unfamiliar(head: Head, rng: np.random.Generator) -> Array:
+    """Susceptibility that follows no anatomy, so that a network cannot recite the template in place of the data."""
+    scales = (_log_uniform(rng, low, 2.5 * low) * np.exp(rng.normal(0, 0.3, 3)) for low in (1.2, 3, 7))
+    return np.sum([float(rng.uniform(0, 0.006)) * smooth_noise(head.grid, mm, rng) for mm in scales], axis=0)
+
+
 def _example(head: Head, grid: Grid, rng: np.random.Generator) -> Example:
     if rng.random() < 0.3:
         head = _with_lesions(head, rng)
     mask = _random_mask(head, grid, rng)
-    chi = head.chi * head.brain
+    chi = (head.chi + _unfamiliar(head, rng)) * head.brain
     if rng.random() < 0.5:
         chi = ndimage.gaussian_filter(chi, rng.uniform(0.3, 0.65)) * head.brain
     method = str(rng.choice(["none", "vsharp", "pdf", "resharp"], p=(0.25, 0.67, 0.04, 0.04)))
