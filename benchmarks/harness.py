@@ -64,4 +64,9 @@ def write_bids(root: Path, head: RealHead, axes: str = "RAS") -> Path:
 
 
 def row(*cells: object) -> None:
-    print("|", " | ".join(f"{cell:.3g}" if isinstance(cell, float | np.floating) else str(cell) for cell in cells), "|", flush=True)
+    print(
+        "|",
+        " | ".join(f"{cell:.3g}" if isinstance(cell, float | np.floating) else str(cell) for cell in cells),
+        "|",
+        flush=True,
+    )

@@ -26,7 +26,19 @@ def main(scratch: Path) -> None:
     whole = {}
     for number, (case, (study, flags)) in enumerate(CASES.items()):
         out = scratch / f"out{number}"
-        run("qsmprep", scratch / study, out, "participant", "--inversion", "hybrid", "tv", "--atlas", "none", "--no-report", *flags)
+        run(
+            "qsmprep",
+            scratch / study,
+            out,
+            "participant",
+            "--inversion",
+            "hybrid",
+            "tv",
+            "--atlas",
+            "none",
+            "--no-report",
+            *flags,
+        )
         for method in ("hybrid", "tv"):
             chi = load(out / f"sub-01/anat/sub-01_desc-{method}_Chimap.nii.gz")
             scored, reference = brain & (chi != 0), whole.setdefault(method, chi)

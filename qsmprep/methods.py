@@ -69,8 +69,7 @@ SOLVERS = {
 }
 NETWORKS = {
     "hybrid": Method(
-        "networks.hybrid:Hybrid",
-        "qsmprep's hybrid network, a total-variation estimate refined under data consistency",
+        "networks.hybrid:Hybrid", "qsmprep's hybrid network, a total-variation estimate refined under data consistency"
     ),
     "diam-cnn": Method("networks.diam_cnn:DiamCnn", "the DIAM-CNN architecture (Si 2023)"),
     "k-qsm": Method("networks.k_qsm:KQsm", "the k-QSM architecture (He 2022)"),

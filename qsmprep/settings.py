@@ -153,11 +153,7 @@ class Settings:
     )
     background: str = _choice(BACKGROUND, _MAPS, "background field removal")
     inversion: tuple[str, ...] = _option(
-        (),
-        _MAPS,
-        f"one or more of {', '.join(INVERSION)} (default: {DEFAULT_INVERSION})",
-        one_of(INVERSION),
-        "NAME",
+        (), _MAPS, f"one or more of {', '.join(INVERSION)} (default: {DEFAULT_INVERSION})", one_of(INVERSION), "NAME"
     )
     weights: tuple[Path, ...] = _option((), _MAPS, "trained files that replace the shipped ones", Path, "FILE")
 
@@ -182,11 +178,7 @@ class Settings:
 
     reference: str = _option("brain", _REGIONS, "what reads zero: brain, csf, none or a region's name", str, "NAME")
     atlas: tuple[str | Path, ...] = _option(
-        ("CIT168", "AAL"),
-        _REGIONS,
-        "CIT168, AAL, AAL3, none, or your own NIfTI in MNI space",
-        atlas_choice,
-        "ATLAS",
+        ("CIT168", "AAL"), _REGIONS, "CIT168, AAL, AAL3, none, or your own NIfTI in MNI space", atlas_choice, "ATLAS"
     )
     region_erosion: float = _option(0.0, _REGIONS, "shrink regions against partial volume", number(0, 20), "MM")
     min_region_coverage: float = _option(

@@ -102,10 +102,7 @@ class RawScan:
         )
         times = tuple(json.loads(p.with_suffix("").with_suffix(".json").read_text())["EchoTime"] for p in phase)
         return cls(
-            np.stack([data(p) for p in magnitude]),
-            np.stack([data(p) for p in phase]),
-            nib.load(phase[0]).affine,
-            times,
+            np.stack([data(p) for p in magnitude]), np.stack([data(p) for p in phase]), nib.load(phase[0]).affine, times
         )
 
     def but(self, **changes):
@@ -117,9 +114,7 @@ class RawScan:
     def echoes(self, *numbers):
         index = list(numbers)
         return self.but(
-            magnitude=self.magnitude[index],
-            phase=self.phase[index],
-            times=tuple(self.times[i] for i in index),
+            magnitude=self.magnitude[index], phase=self.phase[index], times=tuple(self.times[i] for i in index)
         )
 
     def write(

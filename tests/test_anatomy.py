@@ -26,10 +26,7 @@ def mean_dice(ours, true, names=NUCLEI):
 def test_left_regions_lie_on_the_left(name):
     atlas = built_in_atlas(name)
     voxels = np.argwhere(atlas.labels.data)
-    indices, x = (
-        atlas.labels.data[tuple(voxels.T)],
-        nib.affines.apply_affine(atlas.labels.affine, voxels)[:, 0],
-    )
+    indices, x = (atlas.labels.data[tuple(voxels.T)], nib.affines.apply_affine(atlas.labels.affine, voxels)[:, 0])
     assert {"putamen_L", "caudate_R"} <= set(atlas.regions.values())
     assert len(set(atlas.regions.values())) == len(atlas.regions)
     for index, region in atlas.regions.items():
@@ -60,21 +57,7 @@ def test_regional_values_are_those_of_the_voxels():
 def study(simulated):
     """Left-handed storage, a tilted head, a T1w from another position, and a bleed in the left putamen."""
     return simulated(
-        "--voxel-size",
-        1.6,
-        "--tilt",
-        20,
-        "--storage",
-        "coronal",
-        "--t1w",
-        "--lesion",
-        -24,
-        0,
-        1,
-        3,
-        0.4,
-        "--seed",
-        3,
+        "--voxel-size", 1.6, "--tilt", 20, "--storage", "coronal", "--t1w", "--lesion", -24, 0, 1, 3, 0.4, "--seed", 3
     )
 
 
@@ -159,16 +142,7 @@ def test_label_is_repeatable_and_right(simulated, tmp_path):
     for name in ("a", "b"):
         assert (
             tools(
-                "label",
-                chi,
-                "--mask",
-                mask,
-                "--atlas",
-                "CIT168",
-                "-o",
-                tmp_path / f"{name}_dseg.nii.gz",
-                "--nprocs",
-                1,
+                "label", chi, "--mask", mask, "--atlas", "CIT168", "-o", tmp_path / f"{name}_dseg.nii.gz", "--nprocs", 1
             )
             == 0
         )

@@ -19,9 +19,7 @@ def dipole_outside(grid, at):
 
 @pytest.mark.parametrize("method", BACKGROUND)
 @pytest.mark.parametrize(
-    "grid",
-    [Grid((53, 53, 53)), Grid((61, 61, 27), (0.8, 0.8, 2), (0, 0.5, 0.87))],
-    ids=["cubic", "oblong and tilted"],
+    "grid", [Grid((53, 53, 53)), Grid((61, 61, 27), (0.8, 0.8, 2), (0, 0.5, 0.87))], ids=["cubic", "oblong and tilted"]
 )
 def test_an_analytic_background_goes_and_the_tissue_field_stays(method, grid):
     radius = np.sqrt(sum(p**2 for p in grid.coordinates()))

@@ -2,18 +2,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
-from support import (
-    QUICK,
-    assert_valid_bids,
-    chimap,
-    error_percent,
-    one,
-    qsmprep,
-    sidecar,
-    table,
-    tools,
-    truth,
-)
+from support import QUICK, assert_valid_bids, chimap, error_percent, one, qsmprep, sidecar, table, tools, truth
 
 from qsmprep.dataset.images import load_volume
 from qsmprep.dataset.simulated import StudyDesign

@@ -21,8 +21,7 @@ def add_scan(out, scan, values, method="tv", **facts):
     outputs = ScanOutputs(out, scan)
     rows = zip((1, 2, 101), ("putamen_L", "caudate_L", "putamen_R"), values, strict=True)
     write_table(
-        outputs.stats("CIT168", method),
-        [{"index": index, "name": name, "mean": value} for index, name, value in rows],
+        outputs.stats("CIT168", method), [{"index": index, "name": name, "mean": value} for index, name, value in rows]
     )
     outputs.chimap(method, ".json").write_text(json.dumps({"Reference": "brain", "BrainVolumeMl": 1400.0, **facts}))
 
@@ -49,15 +48,7 @@ def test_the_table_is_welchs_test_of_the_tidy_values(folders):
         rtol=1e-6,
     )
     assert comparison(folders[1]).difference[0] == pytest.approx(0.04, abs=0.01)
-    assert list(comparison(folders[1]).columns[:7]) == [
-        "name",
-        "difference",
-        "ci_low",
-        "ci_high",
-        "t",
-        "p",
-        "q",
-    ]
+    assert list(comparison(folders[1]).columns[:7]) == ["name", "difference", "ci_low", "ci_high", "t", "p", "q"]
 
 
 SPREADSHEETS = {
@@ -121,13 +112,7 @@ def test_everyone_left_out_is_named(folders, tmp_path, capsys):
     printed = capsys.readouterr().out
     assert all(
         text in printed
-        for text in (
-            "sub-01: failed",
-            "sub-02: group is n/a",
-            "sub-03: excluded",
-            "sub-09: missing",
-            "sub-10: not in",
-        )
+        for text in ("sub-01: failed", "sub-02: group is n/a", "sub-03: excluded", "sub-09: missing", "sub-10: not in")
     )
     assert (comparison(folders[1]).n[0], comparison(folders[1]).n_reference[0]) == (2, 3)
     assert qsmprep(*folders, *QUESTION, "--exclude", "sub-77") == 64

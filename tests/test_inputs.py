@@ -176,10 +176,7 @@ def siemens_frequency(scan, *where):
 
 def reoriented(name, codes):
     change = nib.orientations.ornt_transform(*map(nib.orientations.axcodes2ornt, ("RAS", codes)))
-    FORMS[name] = (
-        (lambda scan, *where: edit_images(scan.write(*where), lambda image: image.as_reoriented(change))),
-        1,
-    )
+    FORMS[name] = ((lambda scan, *where: edit_images(scan.write(*where), lambda image: image.as_reoriented(change))), 1)
 
 
 for name, codes in {"sagittal": "PSR", "coronal": "LIA", "lefthanded": "LAS"}.items():
@@ -281,10 +278,7 @@ def test_each_acquisition_gets_its_own_map(head, tmp_path, capsys):
     scans = ["sub-01_ses-a_run-01", "sub-01_ses-a_acq-x_run-2", "sub-01_ses-b_rec-full"]
     for scan in scans:
         head.write(
-            tmp_path / "in",
-            "01",
-            name=scan + "_echo-{echo}_part-{part}_MEGRE",
-            folder=f"{scan.split('_')[1]}/anat",
+            tmp_path / "in", "01", name=scan + "_echo-{echo}_part-{part}_MEGRE", folder=f"{scan.split('_')[1]}/anat"
         )
     anat = tmp_path / "in/sub-01/ses-b/anat"
     for name in ("sub-01_ses-b_rec-norm_echo-1_part-mag_MEGRE", "sub-01_ses-b_FLAIR", "stray"):

@@ -115,19 +115,7 @@ def test_compare_gives_the_table_and_the_page(brain, tmp_path):
     }
     flags = [word for name in ("mask", "truth", "labels") for word in (f"--{name}", files[name])]
     assert (
-        tools(
-            "compare",
-            files["field"],
-            *flags,
-            "--inversion",
-            "tkd",
-            "tv",
-            "-o",
-            tmp_path / "out",
-            "--nprocs",
-            1,
-        )
-        == 0
+        tools("compare", files["field"], *flags, "--inversion", "tkd", "tv", "-o", tmp_path / "out", "--nprocs", 1) == 0
     )
     rows = table(tmp_path / "out/comparison.tsv").set_index("method")
     assert rows.nrmse["tv"] == pytest.approx(
@@ -155,13 +143,7 @@ LIMITS = {"hybrid": 55, "tv": 62, "tkd": 87, "ilsqr": 78, "medi": 78, "star": 78
 @pytest.mark.parametrize("method", INVERSION)
 def test_targets_on_the_2016_challenge(real_data, tmp_path, capsys, method):
     folder, output = real_data / "challenge2016", tmp_path / "chi.nii"
-    inputs = [
-        folder / "field.nii.gz",
-        "--mask",
-        folder / "mask.nii.gz",
-        "--magnitude",
-        folder / "magnitude.nii.gz",
-    ]
+    inputs = [folder / "field.nii.gz", "--mask", folder / "mask.nii.gz", "--magnitude", folder / "magnitude.nii.gz"]
     assert tools("invert", *inputs, "--inversion", method, "-o", output, "--nprocs", 1) == 0
     capsys.readouterr()
     assert (

@@ -55,11 +55,7 @@ def test_threshold_mask_fills_a_phantoms_holes():
 
 def test_bad_phase_goes_at_the_surface_and_stays_inside():
     shape = (40, 40, 40)
-    brain, void, sinus = (
-        ball(shape, (20, 20, 20), 17),
-        ball(shape, (20, 20, 20), 3),
-        ball(shape, (20, 20, 3), 6),
-    )
+    brain, void, sinus = (ball(shape, (20, 20, 20), 17), ball(shape, (20, 20, 20), 3), ball(shape, (20, 20, 3), 6))
     noise = np.where(void | sinus, 0.1, 0.001).astype(np.float32)
     mask = reliable_mask(brain, np.zeros(shape, np.float32), noise, Grid(shape))
     assert mask[void].all()

@@ -155,11 +155,7 @@ def test_devices_are_those_that_are_visible(monkeypatch):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
     assert devices.first_device("auto") == "cpu"
     monkeypatch.setattr(devices, "_cuda_count", lambda: 2)
-    assert [devices.gpu_devices(name) for name in ("auto", "cuda:1", "cpu")] == [
-        ["cuda:0", "cuda:1"],
-        ["cuda:1"],
-        [],
-    ]
+    assert [devices.gpu_devices(name) for name in ("auto", "cuda:1", "cpu")] == [["cuda:0", "cuda:1"], ["cuda:1"], []]
     with pytest.raises(UsageError, match="CUDA_VISIBLE_DEVICES"):
         devices.gpu_devices("cuda:2")
 

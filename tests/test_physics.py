@@ -7,12 +7,7 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 from support import ball
 
-from qsmprep.physics.differences import (
-    gradient,
-    gradient_adjoint,
-    negative_laplacian,
-    negative_laplacian_response,
-)
+from qsmprep.physics.differences import gradient, gradient_adjoint, negative_laplacian, negative_laplacian_response
 from qsmprep.physics.dipole import dipole_kernel, forward_field
 from qsmprep.physics.fourier import apply_filter
 from qsmprep.physics.grid import Grid, Window
@@ -29,8 +24,7 @@ def noise(*shape, seed=0):
 
 
 @pytest.mark.parametrize(
-    ("voxel_size", "b0"),
-    [((1, 1, 1), (0, 0, 1)), ((1, 1, 1), (0.5, -0.2, 0.8)), ((0.8, 1, 1.5), (0, 0.5, 0.87))],
+    ("voxel_size", "b0"), [((1, 1, 1), (0, 0, 1)), ((1, 1, 1), (0.5, -0.2, 0.8)), ((0.8, 1, 1.5), (0, 0.5, 0.87))]
 )
 def test_sphere_has_the_analytic_field(voxel_size, b0):
     grid = Grid((65, 65, 49), voxel_size, b0)

@@ -81,16 +81,7 @@ def test_the_report_works_offline_and_tells_what_ran(default_run):
 
 
 def test_the_saved_recipe_repeats_the_run(small_study, tmp_path):
-    flags = (
-        "--background",
-        "pdf",
-        "--unwrap",
-        "laplacian",
-        "--mask-method",
-        "threshold",
-        "--reference",
-        "none",
-    )
+    flags = ("--background", "pdf", "--unwrap", "laplacian", "--mask-method", "threshold", "--reference", "none")
     assert qsmprep(small_study, tmp_path / "a", "participant", *QUICK, *flags) == 0
     assert (
         qsmprep(
@@ -110,8 +101,7 @@ def test_the_saved_recipe_repeats_the_run(small_study, tmp_path):
 
 def test_flags_override_the_recipe_in_every_spelling(tmp_path):
     (tmp_path / "r.toml").write_text(
-        'unwrap = "laplacian"\nbackground = "pdf"\nno-report = true\nweights = "w.safetensors"',
-        encoding="utf-16",
+        'unwrap = "laplacian"\nbackground = "pdf"\nno-report = true\nweights = "w.safetensors"', encoding="utf-16"
     )
     words = (
         f"in out participant --config-file {tmp_path}/r.toml --background resharp --report --n_cpus "
@@ -130,15 +120,7 @@ def test_flags_override_the_recipe_in_every_spelling(tmp_path):
 
 @pytest.mark.parametrize("recipe", sorted(REPOSITORY.glob("workflows/*.toml")), ids=lambda path: path.stem)
 def test_each_recipe_runs(small_study, tmp_path, recipe):
-    flags = (
-        "--bids-filter-file",
-        REPOSITORY / "bids_filter.json",
-        "--atlas",
-        "none",
-        "--no-report",
-        "--nprocs",
-        1,
-    )
+    flags = ("--bids-filter-file", REPOSITORY / "bids_filter.json", "--atlas", "none", "--no-report", "--nprocs", 1)
     assert qsmprep(small_study, tmp_path, "participant", "--config-file", recipe, *flags) == 0
     assert set(read_recipe(recipe)["inversion"]) <= set(INVERSION)
     for method in tomllib.loads(recipe.read_text())["inversion"]:
@@ -189,8 +171,7 @@ def stand_in_bet(tmp_path, monkeypatch, small_study):
 def test_fsl_bet_is_called_through_fslpy(small_study, tmp_path, stand_in_bet):
     assert (
         subprocess.run(
-            command(small_study, tmp_path / "out", "participant", *QUICK, "--mask-method", "fsl-bet"),
-            check=False,
+            command(small_study, tmp_path / "out", "participant", *QUICK, "--mask-method", "fsl-bet"), check=False
         ).returncode
         == 0
     )

@@ -129,13 +129,7 @@ def test_the_named_flag_is_the_remedy(run, tmp_path, name, flags):
 def test_filtered_phase_can_be_forced_and_is_marked(run, tmp_path):
     assert (
         qsmprep(
-            run[0],
-            tmp_path,
-            "participant",
-            *QUICK,
-            "--participant-label",
-            "sub-filtered",
-            "--allow-filtered-phase",
+            run[0], tmp_path, "participant", *QUICK, "--participant-label", "sub-filtered", "--allow-filtered-phase"
         )
         == 0
     )

@@ -63,12 +63,7 @@ def wait_for_company(folder, name, company, device="cpu"):
     (folder / f"{name}.begun").touch()
     while len(list(folder.glob("*.begun"))) < company and time.monotonic() < started + 60:
         time.sleep(0.01)
-    state = {
-        "device": device,
-        "threads": os.environ["OMP_NUM_THREADS"],
-        "start": started,
-        "end": time.monotonic(),
-    }
+    state = {"device": device, "threads": os.environ["OMP_NUM_THREADS"], "start": started, "end": time.monotonic()}
     (folder / f"{name}.json").write_text(json.dumps(state))
     return Product()
 
@@ -77,15 +72,7 @@ def test_each_gpu_serves_one_node_while_cpu_nodes_go_on(tmp_path):
     def job(name, network):
         options = {"folder": tmp_path, "name": name, "company": 3}
         return Job(
-            "sub-01",
-            name,
-            f"{__name__}:wait_for_company",
-            {},
-            options,
-            Path(),
-            0.1,
-            threaded=True,
-            network=network,
+            "sub-01", name, f"{__name__}:wait_for_company", {}, options, Path(), 0.1, threaded=True, network=network
         )
 
     jobs = [*(job(f"gpu{number}", True) for number in range(4)), job("cpu", False)]

@@ -121,11 +121,7 @@ def test_nipypes_own_slurm_plugin_works(small_study, tmp_path):
 
 
 def test_container_scripts_pass_every_path_as_one_word(head, tmp_path):
-    root, image, runtime = (
-        tmp_path / "raw $(touch oops) data",
-        tmp_path / "my image.sif",
-        tmp_path / "bin/apptainer",
-    )
+    root, image, runtime = (tmp_path / "raw $(touch oops) data", tmp_path / "my image.sif", tmp_path / "bin/apptainer")
     head.write(root, "01")
     image.touch()
     runtime.parent.mkdir()

@@ -43,8 +43,7 @@ def test_two_groups_equal_scipys_welch_test(seed):
     addicts, controls = values[frame.group == "addict"], values[frame.group == "control"]
     ours, theirs = results(frame, "group", values=values), stats.ttest_ind(addicts, controls, equal_var=False)
     np.testing.assert_allclose(
-        ours[["t", "p", "ci_low", "ci_high"]].T,
-        [theirs.statistic, theirs.pvalue, *theirs.confidence_interval()],
+        ours[["t", "p", "ci_low", "ci_high"]].T, [theirs.statistic, theirs.pvalue, *theirs.confidence_interval()]
     )
     np.testing.assert_allclose(ours.q, stats.false_discovery_control(theirs.pvalue))
     np.testing.assert_allclose(ours.difference, addicts.mean(axis=0) - controls.mean(axis=0))
@@ -84,10 +83,7 @@ def test_repeated_scans_are_not_more_people(seed):
 @given(seeds)
 def test_conditions_within_people_equal_the_paired_test(seed):
     before, after = people(seed).assign(group="pre"), people(seed).assign(group="post", y=people(seed + 1).y)
-    ours, theirs = (
-        results(pd.concat([before, after]), "group", "age").iloc[0],
-        stats.ttest_rel(after.y, before.y),
-    )
+    ours, theirs = (results(pd.concat([before, after]), "group", "age").iloc[0], stats.ttest_rel(after.y, before.y))
     assert (ours.t, ours.p, ours.df) == pytest.approx((theirs.statistic, theirs.pvalue, 20))
 
 

@@ -98,10 +98,7 @@ def fit_linear(
     size = 6 if stiffness is None else 12
     likely = sorted(starts, key=lambda start: float(np.square(residuals(np.zeros(size), start)).sum()))[:_STARTS_TRIED]
     fits = [
-        (
-            least_squares(residuals, np.zeros(size), jacobian, args=(start,), x_scale=5.0, ftol=1e-3, max_nfev=15),
-            start,
-        )
+        (least_squares(residuals, np.zeros(size), jacobian, args=(start,), x_scale=5.0, ftol=1e-3, max_nfev=15), start)
         for start in likely
     ]
     best, start = min(fits, key=lambda fit: fit[0].cost)

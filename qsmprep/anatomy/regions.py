@@ -80,11 +80,7 @@ def regional_values(
             row["volume_mm3"] = float(region.sum()) * grid.voxel_volume / in_view
         if coverage >= least_coverage and measured.any():
             values = chi[box][measured].astype(float)
-            row.update(
-                mean=values.mean(),
-                median=np.median(values),
-                sd=values.std(ddof=1) if values.size > 1 else None,
-            )
+            row.update(mean=values.mean(), median=np.median(values), sd=values.std(ddof=1) if values.size > 1 else None)
             row["r2star"] = None if r2star is None else float(r2star[box][measured].mean())
     return rows
 

@@ -10,10 +10,7 @@ from qsmprep.masking.intensity import flatten_bias
 from qsmprep.physics.grid import Array
 from qsmprep.physics.morphology import dilate, erode
 
-_TURNS = [
-    np.eye(3),
-    *(Rotation.from_rotvec(sign * 0.4 * axis).as_matrix() for axis in np.eye(3) for sign in (1, -1)),
-]
+_TURNS = [np.eye(3), *(Rotation.from_rotvec(sign * 0.4 * axis).as_matrix() for axis in np.eye(3) for sign in (1, -1))]
 
 
 def _refined(fixed: Volume, inside: Array, moving: Volume, start: Array, metric: str, seed: int) -> Array:
@@ -24,10 +21,7 @@ def _refined(fixed: Volume, inside: Array, moving: Volume, start: Array, metric:
         fixed.like(inside).resampled(shape, affine).data
         & moving.like(erode(everywhere)).resampled(shape, start @ affine).data
     )
-    images = (
-        fixed.resampled(shape, affine, order=3).data,
-        moving.resampled(shape, start @ affine, order=3).data,
-    )
+    images = (fixed.resampled(shape, affine, order=3).data, moving.resampled(shape, start @ affine, order=3).data)
     return start @ refine_rigid(*images, overlap, affine, metric, seed)
 
 

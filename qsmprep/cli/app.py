@@ -20,11 +20,7 @@ def build_parser() -> Parser:
     parser.add_argument("level", choices=("participant", "group"), help="maps for each scan, or statistics across them")
     parser.add_argument("--version", action="version", version=f"qsmprep {__version__}")
     parser.add_argument(
-        "--config-file",
-        "--config_file",
-        type=absolute,
-        metavar="TOML",
-        help="a recipe of options; flags override it",
+        "--config-file", "--config_file", type=absolute, metavar="TOML", help="a recipe of options; flags override it"
     )
     add_settings(parser)
     return parser

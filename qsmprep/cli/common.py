@@ -58,9 +58,7 @@ def add_settings(parser: argparse.ArgumentParser, names: Iterable[str] = OPTIONS
             add = partial(add, action="store_true")
         else:
             add = partial(
-                add,
-                metavar=option.metavar,
-                **({"nargs": "+", "action": "extend"} if takes_many(name) else {}),
+                add, metavar=option.metavar, **({"nargs": "+", "action": "extend"} if takes_many(name) else {})
             )
         short = [alias for alias in option.aliases if not alias.startswith("--")]
         add(*short, flag, help=option.help)

@@ -35,10 +35,7 @@ def run_group(bids_dir: Path, out_dir: Path, settings: Settings) -> int:
         for comparison in findings.comparisons:
             tested = sorted((row for row in comparison.results if "p" in row), key=lambda row: row["p"])
             log.info(
-                "%s, %s: %d scans, the smallest p first",
-                comparison.atlas,
-                comparison.method,
-                len(comparison.scans),
+                "%s, %s: %d scans, the smallest p first", comparison.atlas, comparison.method, len(comparison.scans)
             )
             log.info(aligned([_SHOWN, *([row[key] for key in _SHOWN] for row in tested[:_MOST_SHOWN])]))
         result = None

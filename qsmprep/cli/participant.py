@@ -48,22 +48,14 @@ def _show(found: Survey, study: Study) -> None:
 def _summarise(found: Survey, study: Study) -> None:
     failed = [task for task in found.tasks if task.error]
     if study.settings.stage != "all":
-        log.info(
-            "Stage %s ended for %d of %d.",
-            study.settings.stage,
-            len(found.tasks) - len(failed),
-            len(found.tasks),
-        )
+        log.info("Stage %s ended for %d of %d.", study.settings.stage, len(found.tasks) - len(failed), len(found.tasks))
     else:
         for task in found.tasks:
             warnings = [] if task.error else ScanRecord.load(ScanOutputs(study.out_dir, task.name).record).warnings
             for warning in warnings:
                 log.warning("Warning for %s: %s", task.name, warning)
         log.info(
-            "%d of %d finished. Results are in %s",
-            len(found.tasks) - len(failed),
-            len(found.tasks),
-            study.out_dir,
+            "%d of %d finished. Results are in %s", len(found.tasks) - len(failed), len(found.tasks), study.out_dir
         )
     for task in failed:
         log.error("%s failed: %s", task.name, task.error.splitlines()[0])

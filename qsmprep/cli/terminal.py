@@ -23,11 +23,7 @@ class _Printer(logging.Handler):
     """Looks the stream up each time, because a progress bar replaces it."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        print(
-            record.getMessage(),
-            file=sys.stderr if record.levelno >= logging.ERROR else sys.stdout,
-            flush=True,
-        )
+        print(record.getMessage(), file=sys.stderr if record.levelno >= logging.ERROR else sys.stdout, flush=True)
 
 
 class _LogFile(logging.FileHandler):

@@ -45,11 +45,7 @@ def compare(arguments: Namespace) -> None:
         labels = load_volume(arguments.labels, geometry, name)[0].data
     else:
         labels = deep_nuclei(truth.like(rough_map(problem)), problem.mask)
-    rows, warnings, pictures = (
-        [],
-        [],
-        {"reference": comparison_picture(truth.data, None, scored, problem.grid)},
-    )
+    rows, warnings, pictures = ([], [], {"reference": comparison_picture(truth.data, None, scored, problem.grid)})
     for method in methods:
         print(f"Running {method}", flush=True)
         started = time.perf_counter()
@@ -82,10 +78,7 @@ def coverage(arguments: Namespace) -> int:
     whole = replace(settings, inversion=("tkd",), weights=(), atlas=("CIT168",), no_report=True)
     failed = run_participant(arguments.bids_dir, out_dir / "whole-brain", whole)
     sweep = Sweep(
-        arguments.thicknesses,
-        arguments.orders,
-        arguments.backgrounds,
-        settings.inversion or (DEFAULT_INVERSION,),
+        arguments.thicknesses, arguments.orders, arguments.backgrounds, settings.inversion or (DEFAULT_INVERSION,)
     )
     rows = []
     for row in sweep_scans(arguments.bids_dir, out_dir / "whole-brain", whole, sweep, settings.weights):
@@ -125,16 +118,7 @@ def add_commands(commands: Any) -> None:
         "field_strength",
     )
     parser = add_command(
-        commands,
-        "coverage",
-        coverage,
-        *shared,
-        "mask_method",
-        "unwrap",
-        "inversion",
-        "weights",
-        "device",
-        "nprocs",
+        commands, "coverage", coverage, *shared, "mask_method", "unwrap", "inversion", "weights", "device", "nprocs"
     )
     parser.add_argument("bids_dir", type=absolute, metavar="BIDS_DIR", help="whole-brain scans, real or simulated")
     parser.add_argument("out_dir", type=absolute, metavar="OUT_DIR")
@@ -151,10 +135,5 @@ def add_commands(commands: Any) -> None:
         "--truncation-order", dest="orders", choices=_ORDERS, nargs="+", default=_ORDERS, help="default: both"
     )
     parser.add_argument(
-        "--background",
-        dest="backgrounds",
-        choices=BACKGROUND,
-        nargs="+",
-        default=["vsharp"],
-        help="default: vsharp",
+        "--background", dest="backgrounds", choices=BACKGROUND, nargs="+", default=["vsharp"], help="default: vsharp"
     )

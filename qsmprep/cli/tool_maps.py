@@ -60,8 +60,7 @@ def score(arguments: Namespace) -> None:
     truth = load_volume(arguments.truth, geometry, arguments.chi.name)[0]
     print(
         json.dumps(
-            scores.score(chi.data, truth.data, load_mask(arguments.mask, geometry, arguments.chi.name)),
-            indent=2,
+            scores.score(chi.data, truth.data, load_mask(arguments.mask, geometry, arguments.chi.name)), indent=2
         )
     )
 

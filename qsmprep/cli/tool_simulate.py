@@ -86,10 +86,7 @@ def demo(arguments: Namespace) -> int:
         settings_from(arguments).nprocs,
     )
     design = StudyDesign(subjects=arguments.subjects, effects={"putamen": 0.03, "caudate": -0.02})
-    print(
-        "The addicts' putamen is 0.03 ppm higher than the controls', and their caudate 0.02 ppm lower.",
-        flush=True,
-    )
+    print("The addicts' putamen is 0.03 ppm higher than the controls', and their caudate 0.02 ppm lower.", flush=True)
     _write(bids_dir, design, cpus)
     folders = [str(bids_dir), str(out_dir)]
     failed = app.run([*folders, "participant", *(["--nprocs", str(cpus)] if cpus else [])])
@@ -106,12 +103,7 @@ def add_commands(commands: Any) -> None:
     parser = add_command(commands, "simulate", simulate, "nprocs")
     add = parser.add_argument
     add("bids_dir", type=absolute, metavar="BIDS_DIR")
-    add(
-        "--subjects",
-        type=between(1, 100_000, int),
-        default=1,
-        help="they alternate between the groups (default: 1)",
-    )
+    add("--subjects", type=between(1, 100_000, int), default=1, help="they alternate between the groups (default: 1)")
     add("--groups", nargs="+", default=["control", "addict"], metavar="NAME", help="default: control addict")
     add(
         "--effect",
@@ -150,20 +142,9 @@ def add_commands(commands: Any) -> None:
     add("--coils", type=between(1, 128, int), default=1, help="uncombined receive coils")
     add("--bipolar", action="store_true", help="a phase ramp between odd and even echoes")
     add("--tilt", type=between(-90, 90), default=0.0, metavar="DEGREES", help="of the head against B0")
-    add(
-        "--storage",
-        choices=("axial", "sagittal", "coronal"),
-        default="axial",
-        help="the order of the array's axes",
-    )
+    add("--storage", choices=("axial", "sagittal", "coronal"), default="axial", help="the order of the array's axes")
     add("--orientations", type=between(1, 32, int), default=1, help="runs with the head turned, for COSMOS")
-    add(
-        "--rotation",
-        type=between(0, 60),
-        default=20.0,
-        metavar="DEGREES",
-        help="of those turns (default: 20)",
-    )
+    add("--rotation", type=between(0, 60), default=20.0, metavar="DEGREES", help="of those turns (default: 20)")
     add("--fixed-slab", action="store_true", help="the slab stays put while the head turns")
     add("--slab", type=between(8, 500), metavar="MM", help="keep only an axial slab around the pallidum")
     add(

@@ -31,16 +31,7 @@ def slurm(arguments: Namespace) -> None:
             print(f"{task.name} will fail: {task.error}", file=sys.stderr)
     given = {
         name: getattr(arguments, name)
-        for name in (
-            "minutes",
-            "partition",
-            "gpu_partition",
-            "gres",
-            "account",
-            "most_at_once",
-            "container",
-            "runtime",
-        )
+        for name in ("minutes", "partition", "gpu_partition", "gres", "account", "most_at_once", "container", "runtime")
     }
     cluster = Cluster(settings.nprocs or _DEFAULT_CPUS, settings.mem, extra=tuple(arguments.sbatch), **given)
     folder = out_dir / "logs" / f"slurm_{time.strftime('%Y%m%d-%H%M%S')}_{uuid.uuid4().hex[:8]}"
@@ -77,10 +68,4 @@ def add_commands(commands: Any) -> None:
     add("--most-at-once", type=between(1, 10**6, int), metavar="N", help="limit on subjects running together")
     add("--container", type=absolute, metavar="IMAGE.sif", help="run in this image, not in this installation")
     add("--runtime", choices=("apptainer", "singularity"), default="apptainer")
-    add(
-        "--sbatch",
-        action="append",
-        default=[],
-        metavar="OPTION",
-        help="passed to sbatch, as in --sbatch=--qos=long",
-    )
+    add("--sbatch", action="append", default=[], metavar="OPTION", help="passed to sbatch, as in --sbatch=--qos=long")

@@ -89,10 +89,7 @@ def add_commands(commands: Any) -> None:
     add("-o", "--output", type=absolute, required=True, metavar="FILE.safetensors")
     add("--recipe", type=absolute, metavar="TOML", help="a training recipe; flags override it")
     add(
-        "--pairs",
-        type=absolute,
-        metavar="PATH",
-        help="the output of a --cosmos run, or a table of field and chi files",
+        "--pairs", type=absolute, metavar="PATH", help="the output of a --cosmos run, or a table of field and chi files"
     )
     add(
         "--fine-tune",

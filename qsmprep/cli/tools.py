@@ -11,8 +11,7 @@ from qsmprep.workflows.resources import available_cpus
 
 def build_parser() -> Parser:
     parser = Parser(
-        prog="qsmprep-tools",
-        description="Simulation, single maps, training, experiments and cluster scripts.",
+        prog="qsmprep-tools", description="Simulation, single maps, training, experiments and cluster scripts."
     )
     parser.add_argument("--version", action="version", version=f"qsmprep {__version__}")
     commands = parser.add_subparsers(metavar="COMMAND", required=True)

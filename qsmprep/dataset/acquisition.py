@@ -153,10 +153,7 @@ def describe(
             geometry = geometry or Geometry.of(images[0])
             echoes, channels = (*images[0].shape[3:], 1, 1)[:2]
             for file, image in zip(pair, images, strict=True):
-                if not geometry.matches(Geometry.of(image)) or (*image.shape[3:], 1, 1)[:2] != (
-                    echoes,
-                    channels,
-                ):
+                if not geometry.matches(Geometry.of(image)) or (*image.shape[3:], 1, 1)[:2] != (echoes, channels):
                     raise DataError(
                         f"{file.path} is not on the same grid as the scan's first magnitude: convert them together."
                     )

@@ -13,14 +13,7 @@ from qsmprep.errors import InvalidBidsError, NothingMatchedError
 _FOLDERS = ("anat", "swi")
 _GRADIENT_ECHO = ("MEGRE", "T2starw", "GRE")
 _WITH_PHASE_ONLY = ("T1w", "MP2RAGE")
-_PARTS = {
-    "mag": "mag",
-    "magnitude": "mag",
-    "phase": "phase",
-    "real": "real",
-    "imag": "imag",
-    "imaginary": "imag",
-}
+_PARTS = {"mag": "mag", "magnitude": "mag", "phase": "phase", "real": "real", "imag": "imag", "imaginary": "imag"}
 
 
 @dataclass(frozen=True)
@@ -172,6 +165,5 @@ def supplied_files(folders: Sequence[Path], entities: dict[str, str], pattern: s
 def supplied_mask(folders: Sequence[Path], entities: dict[str, str]) -> Path | None:
     masks = supplied_files(folders, entities, "*_mask.nii*")
     return next(
-        (p for p, n in masks if n.entities.get("desc", n.entities.get("label", "brain")).lower() == "brain"),
-        None,
+        (p for p, n in masks if n.entities.get("desc", n.entities.get("label", "brain")).lower() == "brain"), None
     )

@@ -19,17 +19,7 @@ _SHORT_NAMES = {
     "dir": "direction",
 }
 _NUMBERED = ("run", "echo", "flip", "inv")
-_ENTITIES = {
-    *_SHORT_NAMES.values(),
-    *_NUMBERED,
-    "task",
-    "part",
-    "mt",
-    "chunk",
-    "suffix",
-    "datatype",
-    "extension",
-}
+_ENTITIES = {*_SHORT_NAMES.values(), *_NUMBERED, "task", "part", "mt", "chunk", "suffix", "datatype", "extension"}
 
 
 def _value(path: Path, entity: str, value: Any) -> Any:

@@ -43,15 +43,7 @@ def _reading(path: Path) -> Iterator[None]:
         raise DataError(missing_file_message(path)) from error
     except PermissionError as error:
         raise DataError(f"{path} cannot be read: check its permissions.") from error
-    except (
-        OSError,
-        EOFError,
-        ValueError,
-        OverflowError,
-        zlib.error,
-        ImageFileError,
-        HeaderDataError,
-    ) as error:
+    except (OSError, EOFError, ValueError, OverflowError, zlib.error, ImageFileError, HeaderDataError) as error:
         state = "empty" if path.is_file() and path.stat().st_size == 0 else "truncated or not a NIfTI image"
         raise DataError(f"{path} is {state}: copy or convert it again.") from error
 

@@ -114,10 +114,7 @@ class Participants:
 
     def row(self, subject: str, session: str | None) -> Row:
         """A session's own values go before the person's."""
-        row, path = (
-            dict(self.rows.get(subject, {})),
-            self._root / f"sub-{subject}" / f"sub-{subject}_sessions.tsv",
-        )
+        row, path = (dict(self.rows.get(subject, {})), self._root / f"sub-{subject}" / f"sub-{subject}_sessions.tsv")
         if session and path.exists():
             sessions = sorted({session, *(folder.name[4:] for folder in path.parent.glob("ses-*"))})
             own = _rows_by_label(path, "session_id", "ses", sessions).get(session, {})

@@ -86,10 +86,7 @@ def _by_declared_units(seen: PhaseRange, units: str) -> PhaseScale | None:
 
 
 def recognise(
-    ranges: dict[Path, PhaseRange],
-    declared: str = "",
-    given_units: str = "auto",
-    given_range: tuple[float, ...] = (),
+    ranges: dict[Path, PhaseRange], declared: str = "", given_units: str = "auto", given_range: tuple[float, ...] = ()
 ) -> dict[Path, PhaseScale]:
     """Each file's scale. A file that does not fill its cycle, such as an early echo, takes that of the others."""
     if given_range:

@@ -45,10 +45,7 @@ class SignalReader:
         if echo.cartesian:
             magnitude, phase = np.hypot(first, second), np.arctan2(second, first)
         else:
-            magnitude, phase = (
-                np.maximum(first, 0),
-                dict(self.acquisition.scales)[echo.files[1]].radians(second),
-            )
+            magnitude, phase = (np.maximum(first, 0), dict(self.acquisition.scales)[echo.files[1]].radians(second))
         for axis in alternating_axes(magnitude, phase):
             phase = undo_alternation(phase, axis)
             self._note(f"Pi had been added to alternate slices along {'xyz'[axis]}, and was removed.")
@@ -78,10 +75,7 @@ class SignalReader:
 
 
 def inspect_images(
-    acquisition: Acquisition,
-    units: str = "auto",
-    stored_range: tuple[float, ...] = (),
-    allow_filtered: bool = False,
+    acquisition: Acquisition, units: str = "auto", stored_range: tuple[float, ...] = (), allow_filtered: bool = False
 ) -> Acquisition:
     """Reads every volume once, to find broken files and the phase scaling before any computing."""
     reader, faults = SignalReader(acquisition), []

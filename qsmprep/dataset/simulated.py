@@ -84,11 +84,7 @@ def _writer(design: StudyDesign, head: Head, affine: Array) -> Callable[[Path, A
 def _write_scan(
     root: Path, scan: str, design: StudyDesign, head: Head, affine: Array, rng: np.random.Generator
 ) -> None:
-    protocol, grid, write = (
-        design.protocol,
-        Grid.from_affine(head.chi.shape, affine),
-        _writer(design, head, affine),
-    )
+    protocol, grid, write = (design.protocol, Grid.from_affine(head.chi.shape, affine), _writer(design, head, affine))
     anat = Path(scan.partition("_")[0]) / "anat"
     for coil, echoes in enumerate(acquire(head, total_field(head, grid), grid, protocol, rng), 1):
         for number, (time, echo) in enumerate(zip(protocol.echo_times, echoes, strict=True), 1):
@@ -99,10 +95,7 @@ def _write_scan(
                 "ImagingFrequency": protocol.tesla * PROTON_MHZ_PER_TESLA,
                 "MRAcquisitionType": "3D",
             }
-            for part, data, units in (
-                ("mag", 1000 * np.abs(echo), "arbitrary"),
-                ("phase", np.angle(echo), "rad"),
-            ):
+            for part, data, units in (("mag", 1000 * np.abs(echo), "arbitrary"), ("phase", np.angle(echo), "rad")):
                 write(root / anat / f"{entities}_part-{part}_MEGRE.nii.gz", data)
                 write_json(root / anat / f"{entities}_part-{part}_MEGRE.json", {**sidecar, "Units": units})
     truth, chi = root / "derivatives" / "truth" / anat, head.chi * head.brain

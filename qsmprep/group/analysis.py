@@ -166,24 +166,15 @@ def write_tables(folder: Path, findings: Findings) -> None:
             }
             if any((atlas, method) == (c.atlas, c.method) for c in findings.comparisons):
                 tidy += [
-                    {
-                        **fixed,
-                        **about,
-                        **row,
-                        "voxels": None if row.get("voxels") is None else int(row["voxels"]),
-                    }
+                    {**fixed, **about, **row, "voxels": None if row.get("voxels") is None else int(row["voxels"])}
                     for row in rows
                 ]
     write_table(folder / "regional_values.tsv", tidy)
     write_table(
-        folder / "quality.tsv",
-        ({**row, "outlier": ",".join(row["outlier"]) or None} for row in findings.quality),
+        folder / "quality.tsv", ({**row, "outlier": ",".join(row["outlier"]) or None} for row in findings.quality)
     )
     for comparison in findings.comparisons:
-        design, path = (
-            comparison.design,
-            folder / f"seg-{comparison.atlas}_desc-{comparison.method}_comparison.tsv",
-        )
+        design, path = (comparison.design, folder / f"seg-{comparison.atlas}_desc-{comparison.method}_comparison.tsv")
         write_table(path, comparison.results, COLUMNS + ("f", "p_omnibus", "q_omnibus") * (len(design.contrasts) > 1))
         sidecar = {
             "QsmprepFormatVersion": FORMAT_VERSION,

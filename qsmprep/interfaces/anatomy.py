@@ -58,10 +58,7 @@ def register(local: Bundle, mask: Bundle, geometry: Geometry, t1w: Path | None, 
         except DataError as error:
             product.warnings.append(f"{t1w.name} was not used for registration: {str(error).rstrip('.')}.")
     registration = register_to_template(chi, valid, magnitude, anatomy, seed)
-    product.facts = {
-        "RegistrationScore": registration.score,
-        "RegistrationT1w": t1w.name if t1w and anatomy else None,
-    }
+    product.facts = {"RegistrationScore": registration.score, "RegistrationT1w": t1w.name if t1w and anatomy else None}
     if registration.score < FAILED_SCORE:
         product.warnings.append(
             f"Registration to the template failed (score {registration.score:.2f}), so there are no regional values."

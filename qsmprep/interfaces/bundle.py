@@ -29,10 +29,7 @@ class Product:
             with writing(folder):
                 np.save(folder / f"{name}.npy", array)
         index = folder / "product.json"
-        write_json(
-            index,
-            {**vars(self), "arrays": list(self.arrays), "outputs": [str(path) for path in self.outputs]},
-        )
+        write_json(index, {**vars(self), "arrays": list(self.arrays), "outputs": [str(path) for path in self.outputs]})
         return index
 
 

@@ -156,10 +156,7 @@ def finish(
 ) -> Product:
     """The record that marks the scan as done. `order` is that of the methods paragraph."""
     record = ScanRecord(
-        acquisition.name,
-        fingerprint,
-        facts={**acquisition_facts(acquisition), "Maps": {}},
-        warnings=list(notes),
+        acquisition.name, fingerprint, facts={**acquisition_facts(acquisition), "Maps": {}}, warnings=list(notes)
     )
     for name in order:
         step = steps[name]

@@ -48,10 +48,7 @@ def combine(acquisition: Acquisition) -> Product:
     echoes = combine_coils(reader.complex_coils, acquisition.echo_times, acquisition.geometry.grid)
     way = "MCPC-3D-S (Eckstein 2018)" if len(echoes) > 1 else "a virtual reference coil (Parker 2014)"
     return _signal(
-        reader,
-        np.abs(echoes),
-        np.angle(echoes),
-        f"The {len(acquisition.coils)} coils were combined with {way}.",
+        reader, np.abs(echoes), np.angle(echoes), f"The {len(acquisition.coils)} coils were combined with {way}."
     )
 
 
@@ -62,10 +59,7 @@ def find_brain(signal: Bundle, geometry: Geometry, method: str, fraction: float,
     elif method == "threshold":
         brain, how = threshold_mask(magnitude, grid), "made by thresholding the bias-corrected magnitude"
     elif method == "fsl-bet":
-        brain, how = (
-            fsl.bet(magnitude, geometry, fraction),
-            f"made by FSL's BET (Smith 2002) with f = {fraction:g}",
-        )
+        brain, how = (fsl.bet(magnitude, geometry, fraction), f"made by FSL's BET (Smith 2002) with f = {fraction:g}")
     else:
         brain = bet(magnitude, grid, fraction)
         how = f"made by qsmprep's implementation of BET (Smith 2002) with f = {fraction:g}"
@@ -215,12 +209,7 @@ def local_field(
 
 
 def choose_slab(
-    mask: Bundle,
-    geometry: Geometry,
-    thickness: float,
-    height: float | None,
-    order: str,
-    whole: Bundle | None = None,
+    mask: Bundle, geometry: Geometry, thickness: float, height: float | None, order: str, whole: Bundle | None = None
 ) -> Product:
     """`whole` is the uncut scan's local field, in which the pallidum is found when no height is given."""
     if height is not None:
@@ -234,10 +223,7 @@ def choose_slab(
         assert whole is not None
         if not is_human_sized(whole["valid"], geometry.grid):
             raise DataError("this is not a human brain, so it has no pallidum to centre on; give --coverage-center")
-        centre, where = (
-            pallidum_position(Volume(whole["rough"], geometry.affine), whole["valid"]),
-            "the pallidum",
-        )
+        centre, where = (pallidum_position(Volume(whole["rough"], geometry.affine), whole["valid"]), "the pallidum")
     when = "before" if order == "truncate-first" else "after"
     return Product(
         {"slab": slab(geometry.grid.shape, geometry.affine, centre, thickness)},

@@ -62,14 +62,7 @@ def draw_fields(
         "No fringe should end inside the brain; the total field should have no steps, "
         "and the local field no broad shading."
     )
-    _add(
-        product,
-        outputs,
-        "fields",
-        "Phase and fields",
-        caption,
-        mosaic(layers, cuts, frame_around(brain), grid),
-    )
+    _add(product, outputs, "fields", "Phase and fields", caption, mosaic(layers, cuts, frame_around(brain), grid))
 
     if registration := registration_in(registered):
         maps = template()

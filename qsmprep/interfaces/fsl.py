@@ -36,12 +36,7 @@ def bet(magnitude: Array, geometry: Geometry, fraction: float) -> Array:
     with _scratch("bet") as folder:
         save_image(folder / "head.nii", geometry.image(magnitude))
         wrappers.bet(
-            str(folder / "head.nii"),
-            str(folder / "brain"),
-            mask=True,
-            robust=True,
-            fracintensity=fraction,
-            log=_QUIET,
+            str(folder / "head.nii"), str(folder / "brain"), mask=True, robust=True, fracintensity=fraction, log=_QUIET
         )
         return load_mask(folder / "brain_mask.nii.gz", geometry)
 

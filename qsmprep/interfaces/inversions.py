@@ -60,13 +60,7 @@ def invert(
 
 
 def align(
-    fixed: Bundle,
-    moving: Bundle,
-    reference: Geometry,
-    geometry: Geometry,
-    tool: str,
-    supplied: Path | None,
-    seed: int,
+    fixed: Bundle, moving: Bundle, reference: Geometry, geometry: Geometry, tool: str, supplied: Path | None, seed: int
 ) -> Product:
     """The rigid matrix from the reference orientation's positions to this one's."""
     from qsmprep.anatomy.rigid import align_orientations
@@ -148,12 +142,7 @@ def export_orientations(result: Bundle, outputs: list[ScanOutputs], geometries: 
         save_flirt(matrix, result[f"matrix{index}"] if index else np.eye(4), geometry, geometries[0])
         direction = geometries[0].affine[:3, :3] / geometries[0].grid.voxel_size @ row["B0Direction"]
         write_json(
-            sidecar,
-            {
-                "Units": "ppm",
-                "B0DirectionRAS": direction.tolist(),
-                "Cosmos": outputs[0].chimap("cosmos").name,
-            },
+            sidecar, {"Units": "ppm", "B0DirectionRAS": direction.tolist(), "Cosmos": outputs[0].chimap("cosmos").name}
         )
         product.outputs += [field, sidecar, matrix]
     return product

@@ -50,9 +50,7 @@ def fault_in(traceback: str) -> QsmprepError | None:
 class _StepInputs(DynamicTraitedSpec, BaseInterfaceInputSpec):
     function = traits.Str(mandatory=True, hash_files=False, desc="module:name")
     key = traits.Str(
-        mandatory=True,
-        hash_files=False,
-        desc="fingerprint of the options, which stands for them in the cache",
+        mandatory=True, hash_files=False, desc="fingerprint of the options, which stands for them in the cache"
     )
     options = traits.Any(nohash=True)
     source_file = traits.Str(nohash=True, desc="the file that a fault is blamed on")

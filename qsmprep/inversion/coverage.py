@@ -25,11 +25,7 @@ class Sweep:
 
 
 def sweep_coverage(
-    total: Problem,
-    affine: Array,
-    regions: dict[str, Array],
-    sweep: Sweep,
-    invert: Callable[[Problem, str], Array],
+    total: Problem, affine: Array, regions: dict[str, Array], sweep: Sweep, invert: Callable[[Problem, str], Array]
 ) -> Iterator[dict[str, Any]]:
     """Each nucleus's contrast against `regions["white"]` in a slab, and in the whole brain over the same voxels."""
     if not regions["pallidum"].any():

@@ -6,12 +6,7 @@ that explains its gradients away from true edges.
 
 import numpy as np
 
-from qsmprep.physics.differences import (
-    gradient,
-    gradient_adjoint,
-    negative_laplacian,
-    negative_laplacian_response,
-)
+from qsmprep.physics.differences import gradient, gradient_adjoint, negative_laplacian, negative_laplacian_response
 from qsmprep.physics.fourier import apply_filter
 from qsmprep.physics.grid import Array
 from qsmprep.physics.problem import Problem

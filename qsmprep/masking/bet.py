@@ -86,10 +86,7 @@ def bet(magnitude: Array, grid: Grid, fraction: float = 0.5) -> Array:
     # The darkest of several noisy samples would stop the surface early.
     image = ndimage.gaussian_filter(image, 0.6 * unit_mm / voxel, truncate=2.0, mode="nearest")
     solid = _solid_parts(image, grid, unit_mm)
-    median, centre = (
-        float(np.median(image[solid])),
-        np.argwhere(solid[::2, ::2, ::2]).mean(axis=0) * 2 * voxel,
-    )
+    median, centre = (float(np.median(image[solid])), np.argwhere(solid[::2, ::2, ::2]).mean(axis=0) * 2 * voxel)
     # A fence some way outside them keeps the surface from leaking through gaps in the skull.
     image *= _fence(solid, grid, _FENCE_MM * unit_mm)
 

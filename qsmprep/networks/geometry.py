@@ -18,11 +18,7 @@ TRAINED_VOXEL_MM = (0.48, 3.2)
 def _with_b0_last(grid: Grid) -> tuple[Grid, Move, Move]:
     order = [axis for axis in range(3) if axis != grid.b0_axis] + [grid.b0_axis]
     turned = Grid(*(tuple(np.take(values, order)) for values in (grid.shape, grid.voxel_size, grid.b0)))
-    return (
-        turned,
-        lambda v: np.ascontiguousarray(v.transpose(order)),
-        lambda v: v.transpose(np.argsort(order)),
-    )
+    return (turned, lambda v: np.ascontiguousarray(v.transpose(order)), lambda v: v.transpose(np.argsort(order)))
 
 
 def is_axial_millimetre(grid: Grid) -> bool:

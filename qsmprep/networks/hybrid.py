@@ -25,13 +25,7 @@ _PROBED_FREQUENCIES = np.array([0.025, 0.05, 0.1, 0.2, 0.4])
 _CONDITIONS = 19
 _NOTES = 4
 _FIELD_GAIN = 3.0
-_START, _FEEDBACK, _GUIDES, _TRUST, _INTERIOR = (
-    slice(0, 1),
-    slice(1, 4),
-    slice(4, 8),
-    slice(5, 6),
-    slice(7, 8),
-)
+_START, _FEEDBACK, _GUIDES, _TRUST, _INTERIOR = (slice(0, 1), slice(1, 4), slice(4, 8), slice(5, 6), slice(7, 8))
 
 
 def _conditions(sample: Features) -> Array:

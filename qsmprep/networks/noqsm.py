@@ -51,12 +51,7 @@ class ImplicitSolve(torch.autograd.Function):
 
 class NoQsm(Network):
     def __init__(
-        self,
-        width: int = 32,
-        rounds: int = 1,
-        solver: str = "cg",
-        steps: int = 7,
-        implicit_gradient: bool = True,
+        self, width: int = 32, rounds: int = 1, solver: str = "cg", steps: int = 7, implicit_gradient: bool = True
     ) -> None:
         if solver not in ("cg", "steepest-descent"):
             raise ValueError("solver is cg or steepest-descent")

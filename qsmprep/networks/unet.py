@@ -8,13 +8,7 @@ from torch import Tensor, nn
 
 class UNet(nn.Module):
     def __init__(
-        self,
-        inputs: int,
-        width: int,
-        kernel: int,
-        up_kernel: int,
-        padding: Literal["zeros", "replicate"],
-        slope: float,
+        self, inputs: int, width: int, kernel: int, up_kernel: int, padding: Literal["zeros", "replicate"], slope: float
     ) -> None:
         super().__init__()
 

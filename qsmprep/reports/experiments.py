@@ -27,12 +27,7 @@ def write_comparison(
     path: Path, field: Path, rows: list[dict[str, Any]], pictures: dict[str, bytes], warnings: list[str]
 ) -> None:
     write_page(
-        path,
-        "comparison.html",
-        title=f"Inversions of {field.name}",
-        rows=rows,
-        pictures=pictures,
-        warnings=warnings,
+        path, "comparison.html", title=f"Inversions of {field.name}", rows=rows, pictures=pictures, warnings=warnings
     )
 
 

@@ -33,11 +33,7 @@ def _scaled(values: Any, low: float, high: float, start: float, end: float) -> A
 
 def _plot(comparison: Comparison, column: int, rows: list[dict[str, Any]]) -> dict[str, Any] | None:
     """Coordinates for one region's plot, with a dot for each scan."""
-    values, levels, predictor = (
-        comparison.values[:, column],
-        comparison.design.levels,
-        comparison.predictor.values,
-    )
+    values, levels, predictor = (comparison.values[:, column], comparison.design.levels, comparison.predictor.values)
     known = np.isfinite(values)
     if not known.any():
         return None
@@ -87,10 +83,7 @@ def _effects_picture(comparison: Comparison, results: list[dict[str, Any]]) -> b
     t1 = packaged_volume("t1").trimmed()
     if (labels := _template_labels(comparison, t1)) is None or not labels.any():
         return None
-    reach, layers = (
-        max((abs(row["difference"]) for row in results if "difference" in row), default=0) or 1.0,
-        [],
-    )
+    reach, layers = (max((abs(row["difference"]) for row in results if "difference" in row), default=0) or 1.0, [])
     for contrast in comparison.design.contrasts:
         differences = np.full(max(labels.max(), *comparison.regions) + 1, np.nan, np.float32)
         rows = [row for row in results if row["contrast"] == contrast and "difference" in row]
@@ -98,19 +91,11 @@ def _effects_picture(comparison: Comparison, results: list[dict[str, Any]]) -> b
         found = np.isin(labels, [row["index"] for row in rows if row["q"] < SIGNIFICANT_Q]) * labels
         layers.append(
             Layer(
-                t1.data,
-                (-reach, reach),
-                f"{contrast[:28]} (ppm)",
-                "coolwarm",
-                [(found, "black")],
-                differences[labels],
+                t1.data, (-reach, reach), f"{contrast[:28]} (ppm)", "coolwarm", [(found, "black")], differences[labels]
             )
         )
     return mosaic(
-        layers,
-        [*axial_series(labels > 0, 4), three_planes(labels > 0)[1]],
-        frame_around(t1.data > 0, 0),
-        t1.grid,
+        layers, [*axial_series(labels > 0, 4), three_planes(labels > 0)[1]], frame_around(t1.data > 0, 0), t1.grid
     )
 
 

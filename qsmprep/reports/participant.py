@@ -27,10 +27,7 @@ _FACTS = {
 
 def _methods(record: ScanRecord) -> tuple[str, dict[str, str]]:
     paragraph = " ".join(
-        [
-            f"Data were processed with qsmprep {__version__}, built on Nipype (Gorgolewski 2011).",
-            *record.methods,
-        ]
+        [f"Data were processed with qsmprep {__version__}, built on Nipype (Gorgolewski 2011).", *record.methods]
     )
     return paragraph, {key: source for key, source in REFERENCES.items() if f"({key})" in paragraph}
 

@@ -148,11 +148,7 @@ def _example(head: Head, grid: Grid, rng: np.random.Generator) -> Example:
 
     window = Window.around(mask, grid, 0)
     problem = Problem(
-        field * mask,
-        mask,
-        grid,
-        None if known == "nothing" else magnitude,
-        noise if known == "noise" else None,
+        field * mask, mask, grid, None if known == "nothing" else magnitude, noise if known == "noise" else None
     )
     return Example(problem.transformed(window.cut, window.grid), window.cut((chi - chi[mask].mean()) * mask))
 

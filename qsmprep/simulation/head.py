@@ -115,13 +115,7 @@ def _depth_below_surface(grid: Grid, solid: Array, likely_white: Array, rng: np.
 
 
 def _cortex_and_tracts(
-    grid: Grid,
-    grey: Array,
-    white: Array,
-    pial_mm: Array,
-    depth: Array,
-    variation: float,
-    rng: np.random.Generator,
+    grid: Grid, grey: Array, white: Array, pial_mm: Array, depth: Array, variation: float, rng: np.random.Generator
 ) -> Array:
     def noise(scale_mm: float | Array) -> Array:
         return smooth_noise(grid, scale_mm, rng)

@@ -18,12 +18,7 @@ from qsmprep.simulation.examples import EXAMPLES_PER_HEAD, Example, simulated_ex
 
 def _save(path: Path, example: Example) -> None:
     problem = example.problem
-    volumes = {
-        "field": problem.field,
-        "chi": example.chi,
-        "magnitude": problem.magnitude,
-        "noise": problem.noise,
-    }
+    volumes = {"field": problem.field, "chi": example.chi, "magnitude": problem.magnitude, "noise": problem.noise}
     arrays = {name: volume[problem.mask].astype(np.float16) for name, volume in volumes.items() if volume is not None}
     buffer = io.BytesIO()
     grid = problem.grid

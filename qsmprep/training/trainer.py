@@ -82,10 +82,7 @@ class Trainer:
             return float(np.mean([self._loss(examples, 1, n).item() for n in range(_VALIDATION_BATCHES)]))
 
     def run(
-        self,
-        examples: list[PreparedExample],
-        held_out: list[PreparedExample],
-        on_step: Callable[[History], None],
+        self, examples: list[PreparedExample], held_out: list[PreparedExample], on_step: Callable[[History], None]
     ) -> None:
         saved = time.monotonic()
         for step in range(len(self.history.training), self.recipe.steps):

@@ -45,11 +45,7 @@ def sweep_scans(
         field, noise, labels = (load_volume(outputs.anat(f"{name}.nii.gz"))[0] for name in names)
         regions = {name: np.isin(labels.data, indices_of(region_names("CIT168"), name)) for name in NUCLEI}
         (white,) = pull(
-            [deep_white_matter()],
-            load_warp(outputs.anat(FROM_TEMPLATE)),
-            field.data.shape,
-            field.affine,
-            order=0,
+            [deep_white_matter()], load_warp(outputs.anat(FROM_TEMPLATE)), field.data.shape, field.affine, order=0
         )
         readable = inspect_images(acquisition, settings.phase_units, settings.phase_range)
         magnitude = root_sum_of_squares(SignalReader(readable).coil()[0]) if len(readable.coils) == 1 else None

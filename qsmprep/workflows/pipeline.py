@@ -107,12 +107,7 @@ def _add_local_field(build: _Builder) -> None:
 
 def scan_jobs(study: Study, scan: Scan) -> Jobs:
     build = _Builder(study, scan, scan)
-    settings, acquisition, geometry, outputs = (
-        study.settings,
-        build.acquisition,
-        build.geometry,
-        build.outputs,
-    )
+    settings, acquisition, geometry, outputs = (study.settings, build.acquisition, build.geometry, build.outputs)
     reading = "combine" if len(acquisition.coils) > 1 else "read"
     build.add("signal", f"fieldmaps:{reading}", {}, reading, acquisition=acquisition)
     masking = {"method": settings.mask_method, "fraction": settings.bet_fraction, "supplied": scan.mask}
@@ -161,12 +156,7 @@ def scan_jobs(study: Study, scan: Scan) -> Jobs:
             outputs=outputs,
         )
     build.add(
-        "fields",
-        "exports:export_fields",
-        fields,
-        acquisition=acquisition,
-        outputs=outputs,
-        bids_dir=study.bids_dir,
+        "fields", "exports:export_fields", fields, acquisition=acquisition, outputs=outputs, bids_dir=study.bids_dir
     )
     maps = {label(method): build.add_map(method, result, build.jobs) for method, result in results.items()}
     if not settings.no_report:
@@ -178,11 +168,7 @@ def scan_jobs(study: Study, scan: Scan) -> Jobs:
             outputs=outputs,
         )
         build.add(
-            "result_figures",
-            "figures:draw_maps",
-            {**maps, **build.pick("labels")},
-            geometry=geometry,
-            outputs=outputs,
+            "result_figures", "figures:draw_maps", {**maps, **build.pick("labels")}, geometry=geometry, outputs=outputs
         )
     return build.finished({name: job for name, job in build.jobs.items() if not name.endswith("_uncut")})
 

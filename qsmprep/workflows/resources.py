@@ -66,10 +66,7 @@ def available_cpus(root: Path = Path("/")) -> int:
 
 
 def available_memory_gb(root: Path = Path("/")) -> float:
-    limits = [
-        os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"),
-        _from_environment("SLURM_MEM_PER_NODE") * 2**20,
-    ]
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), _from_environment("SLURM_MEM_PER_NODE") * 2**20]
     limits.append(_from_environment("SLURM_MEM_PER_CPU") * available_cpus(root) * 2**20)
     for name in ("memory.max", "memory.limit_in_bytes"):
         limits += [int(value) for (value,) in _cgroup_values("memory", (name,), root) if value.isdecimal()]

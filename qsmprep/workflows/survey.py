@@ -59,9 +59,7 @@ class Study:
             bids_dir,
             out_dir,
             replace(
-                settings,
-                inversion=methods,
-                reference=settings.reference.lower() if simple else settings.reference,
+                settings, inversion=methods, reference=settings.reference.lower() if simple else settings.reference
             ),
             {name: own.get(name) or shipped_weights(name) for name in methods if name in NETWORKS},
             None if simple else reference_atlas(settings.reference, settings.atlases),
@@ -186,12 +184,7 @@ def _cosmos_tasks(study: Study, scans: list[Scan]) -> list[Orientations]:
             entities = acquisition.entities
             rest = joined({key: value for key, value in entities.items() if key not in ("run", "acq")})
             sizes = sorted(round(size, 1) for size in acquisition.geometry.grid.voxel_size)
-            protocol = (
-                rest,
-                *(round(time, 4) for time in acquisition.echo_times),
-                *sizes,
-                round(acquisition.tesla, 1),
-            )
+            protocol = (rest, *(round(time, 4) for time in acquisition.echo_times), *sizes, round(acquisition.tesla, 1))
             sessions[f"{entities['sub']} {entities.get('ses')}"][protocol].append(scan)
     return [
         task
