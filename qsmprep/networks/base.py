@@ -82,6 +82,7 @@ class Network(nn.Module):
         super().__init__()
         self.options = options
         self.tile_voxels: int | None = None
+        self.only_saw_simulations = False
 
     @property
     def floats_per_voxel(self) -> float:

@@ -3,6 +3,9 @@
 The field's error spectrum is measured on the magic-angle cone. It sets the strength of the start,
 and a Wiener filter that turns each residual into a proposed correction with this scan's true kernel.
 Each stage adds its own correction and decides, voxel by voxel, how much of the proposal to accept.
+
+Weights that have seen only simulations are tempered, and are not shown the magnitude's contrast,
+which follows susceptibility differently in vivo. The magnitude or noise map still weights the field.
 """
 
 from functools import partial
@@ -13,6 +16,7 @@ import torch
 from torch import Tensor, nn
 
 from qsmprep.networks.base import Batch, Features, Network, as_tensor, filtered
+from qsmprep.networks.caution import tempered
 from qsmprep.physics.differences import negative_laplacian_response
 from qsmprep.physics.dipole import dipole_kernel
 from qsmprep.physics.grid import Array
@@ -41,9 +45,8 @@ def _conditions(sample: Features) -> Array:
 
 
 def _contrast(problem: Problem) -> Array:
-    """How much darker or brighter than its neighbours each voxel is. Broader shading misleads on real scans."""
-    if problem.magnitude is None:
-        return np.zeros_like(problem.field)
+    """How much darker or brighter than its neighbours each voxel is."""
+    assert problem.magnitude is not None
     level = smooth_inside(problem.magnitude, problem.mask, problem.grid, 2.5 * problem.grid.voxel_volume ** (1 / 3))
     ratio = np.divide(problem.magnitude, level, out=np.ones_like(level), where=problem.mask & (level > 0))
     return 3 * np.clip(ratio - 1, -1, 0.6)
@@ -144,7 +147,9 @@ class Hybrid(Network):
         channels = np.zeros((8, *problem.grid.shape), np.float32)
         channels[_START] = start / unit
         field = _FIELD_GAIN * problem.field * problem.trust / unit
-        channels[_GUIDES] = field, problem.trust, _contrast(problem), problem.mask + problem.interior
+        unguided = self.only_saw_simulations or problem.magnitude is None
+        contrast = np.zeros_like(field) if unguided else _contrast(problem)
+        channels[_GUIDES] = field, problem.trust, contrast, problem.mask + problem.interior
         features = Features(channels, problem.mask, problem.grid, float(unit), problem.spectrum)
         residual = as_tensor([problem.residual(start)[None] / unit], "cpu")
         channels[_FEEDBACK] = _Physics(Batch.of([features])).feedback(residual)[0].numpy()
@@ -172,6 +177,12 @@ class Hybrid(Network):
 
     def forward(self, batch: Batch) -> Tensor:
         return self.estimates(batch)[-1]
+
+    def to_chi(self, output: Array, features: Features) -> Array:
+        if self.only_saw_simulations:
+            start, field = features.channels[_START][0], features.channels[_GUIDES][0] / _FIELD_GAIN
+            output = tempered(output[0], start, field, features)[None]
+        return super().to_chi(output, features)
 
     def training_loss(self, batch: Batch, target: Tensor) -> Tensor:
         """The error as a share of the start's, so that clean and noisy scans count alike.

@@ -70,6 +70,7 @@ class _Modulated(nn.Module):
 
 class LcmNet(Network):
     multiple = 16
+    needs_axial_millimetre = True
 
     def __init__(self, width: int = 32, modulation: bool = True, fusion: bool = True) -> None:
         super().__init__(width=width, modulation=modulation, fusion=fusion)

@@ -68,6 +68,7 @@ def load_network(path: Path) -> Network:
         raise DataError(f"{path} holds weights that are not numbers: train again with a lower learning rate.")
     network = build_network(header.network, **header.options)
     network.load_state_dict(tensors)
+    network.only_saw_simulations = str(header.recipe.get("data")).startswith("simulator")
     return network.eval()
 
 

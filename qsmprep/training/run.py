@@ -74,6 +74,7 @@ def train(
     torch.set_num_threads(thread_count())
     torch.manual_seed(recipe.seed)
     network = load_network(start_from) if start_from else build_network(recipe.network, **recipe.options)
+    network.only_saw_simulations = False
     recipe = replace(recipe, options=network.options)
     origin = f"{len(pairs)} measured pairs" if pairs else "simulator"
     origin += f", fine-tuned from {start_from.name}" if start_from else ""

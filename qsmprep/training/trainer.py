@@ -20,6 +20,7 @@ from qsmprep.training.patches import PreparedExample, draw_batch
 from qsmprep.training.recipe import TrainingRecipe
 
 _CHECKPOINT_SECONDS = 60
+_LARGE_BATCH, _NORMALISING_STEPS = 8, 60
 _VALIDATIONS, _VALIDATION_BATCHES = 20, 6
 
 
@@ -69,6 +70,14 @@ class Trainer:
         metadata = {"identity": self._identity, "history": json.dumps(asdict(self.history))}
         write_bytes(self.checkpoint, save(tensors, metadata))
 
+    def _set_training_mode(self, step: int) -> None:
+        """Statistics of a small batch hide each patch's amplitude, so they are fixed early, as at inference."""
+        self.network.train()
+        if self.recipe.batch < _LARGE_BATCH and step >= _NORMALISING_STEPS:
+            for layer in self.network.modules():
+                if isinstance(layer, torch.nn.BatchNorm3d):
+                    layer.eval()
+
     def _loss(self, examples: list[PreparedExample], stream: int, number: int) -> torch.Tensor:
         rng = np.random.default_rng([self.recipe.seed, stream, number])
         torch.manual_seed(int(rng.integers(2**31)))
@@ -86,7 +95,7 @@ class Trainer:
     ) -> None:
         saved = time.monotonic()
         for step in range(len(self.history.training), self.recipe.steps):
-            self.network.train()
+            self._set_training_mode(step)
             loss = self._loss(examples, 0, step)
             if not loss.isfinite():
                 raise DataError(f"The loss is not a number at step {step}: lower --learning-rate.")
