@@ -12,6 +12,7 @@ from qsmprep.physics.total_variation import solve_total_variation
 from qsmprep.physics.wiener import wiener_estimate
 
 _RIM_WEIGHT = 0.3
+_MOST_CROWDED = 100.0
 
 
 class Regularised:
@@ -21,7 +22,13 @@ class Regularised:
         self.problem, spectrum = problem, problem.spectrum
         self.variance = float(spectrum.error.min())
         self.signal = spectrum.on_grid(spectrum.signal, problem.grid)
-        self.typical_gradient = float(np.sqrt(np.mean(self.signal * negative_laplacian_response(problem.grid))))
+        gradient_power = self.signal * negative_laplacian_response(problem.grid)
+        self.typical_gradient = float(np.sqrt(np.mean(gradient_power)))
+        # A smooth phantom has all its gradient in a few frequencies, which total variation would flatten.
+        crowding = gradient_power / np.float32(_MOST_CROWDED * self.typical_gradient**2)
+        self.excess_error = (spectrum.on_grid(spectrum.error, problem.grid) - self.variance) / np.maximum(
+            crowding, 1
+        ) ** 2
         self.step = self.variance + 0.005 * float(self.signal.mean())
         # Background removal is least sure of the outermost voxels.
         self.weight = problem.weight * np.where(erode(problem.mask), 1, np.float32(_RIM_WEIGHT))
@@ -44,7 +51,7 @@ class Regularised:
         ridge: float = 0.0,
     ) -> Array:
         """`correlated_error` and `ridge` are shares of what a Wiener filter would assume."""
-        problem, spectrum = self.problem, self.problem.spectrum
+        problem = self.problem
         return solve_total_variation(
             fit_data,
             problem.kernel,
@@ -53,7 +60,7 @@ class Regularised:
             strength=strength * self.step / self.typical_gradient,
             shrinkage=self.typical_gradient,
             iterations=iterations,
-            model_error=correlated_error * (spectrum.on_grid(spectrum.error, problem.grid) - self.variance) / self.step,
+            model_error=correlated_error * self.excess_error / self.step,
             ridge=ridge * self.step / self.signal,
         )
 
