@@ -15,7 +15,8 @@ from qsmprep.physics.grid import Grid
 from qsmprep.physics.morphology import dilate
 from qsmprep.simulation.head import make_head
 
-BETTER_THAN_TKD = [name for name in INVERSION if name != "tkd"]
+# iLSQR removes streaks, not noise.
+BETTER_THAN_TKD = [name for name in INVERSION if name not in ("tkd", "ilsqr")]
 
 
 @pytest.fixture(scope="module")
@@ -63,6 +64,16 @@ def test_lesions_streak_less_than_with_tkd(brain, method):
     assert error_percent(ours, chi, around) < error_percent(tkd, chi, around)
     if method in ("hybrid", "tv"):
         assert (ours[bleed].mean(), ours[stone].mean()) == pytest.approx((0.8, -0.4), rel=0.15)
+
+
+@pytest.mark.parametrize("method", ["hybrid", "tv"])
+@pytest.mark.parametrize(("blur", "limit"), [(0, 6), (4, 20)])
+def test_phantoms_unlike_any_brain_come_back(method, blur, limit):
+    grid = Grid((56, 56, 56))
+    mask = ball(grid.shape, (28, 28, 28), 26)
+    spheres = 0.2 * ball(grid.shape, (19, 26, 28), 6) - 0.1 * ball(grid.shape, (38, 28, 22), 5)
+    chi = ndimage.gaussian_filter(spheres, blur) * mask
+    assert error_percent(api.invert(measured(chi, mask, grid, 0), mask, grid, method).chi, chi, mask) < limit
 
 
 @pytest.mark.parametrize("method", ["hybrid", "tv"])

@@ -81,6 +81,17 @@ def test_the_implicit_gradient_equals_the_unrolled_one():
     assert (gradients[0] - gradients[1]).norm() < 0.01 * gradients[1].norm()
 
 
+def test_gradients_of_small_volumes_survive_mixed_precision():
+    layer, volume = torch.nn.Conv3d(32, 32, 5, padding=2), torch.randn(1, 32, 3, 3, 3)
+    layer.to(memory_format=torch.channels_last_3d)
+    (exact,) = torch.autograd.grad(layer(volume).square().sum(), layer.weight)
+    devices.keep_small_convolutions_exact(layer)
+    with torch.autocast("cpu", torch.bfloat16):
+        loss = layer(volume).square().sum()
+        assert torch.is_autocast_enabled("cpu")
+    torch.testing.assert_close(torch.autograd.grad(loss, layer.weight)[0], exact)
+
+
 def test_k_qsm_gets_its_own_target_back():
     problem, chi = blobs(Grid((24, 20, 22)), 9)
     network = build_network("k-qsm", width=4)

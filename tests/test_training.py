@@ -75,7 +75,7 @@ def test_an_interrupted_run_resumes_to_the_same_weights(pairs, tmp_path, monkeyp
 def test_fine_tuned_weights_are_used_by_invert(pairs, tmp_path, capsys):
     weights, folder = tmp_path / "tuned.safetensors", pairs.parent
     training = ["train", "hybrid", "--fine-tune", "--pairs", pairs, "--patch", 32, "-o", weights, "--nprocs", 1]
-    assert tools(*training, "--steps", 20) == 0
+    assert tools(*training, "--steps", 40, "--learning-rate", 0.002) == 0
     assert weights.with_suffix(".loss.png").read_bytes().startswith(b"\x89PNG")
     assert "fine-tuned" in read_header(weights).recipe["data"]
     errors = []

@@ -17,16 +17,26 @@ from qsmprep.physics.wiener import wiener_response
 _NUCLEUS_MM, _TREND_MM = 2.5, 5.0
 _CORRECTION_SHARE = 2 / 3
 _WIENER_SHARE, _IN_VIVO_ERROR_RATIO = 0.25, 0.06
+_MOST_RESIDUAL_GROWTH = 1.5
 
 
-def tempered(chi: Array, start: Array, field: Array, features: Features) -> Array:
+def _consistent_share(residual: Array, explained: Array) -> float:
+    """The largest share up to 1 for which `residual - share * explained` has not grown too much."""
+    a, b, c = (float(np.vdot(u, v)) for u, v in ((explained, explained), (residual, explained), (residual, residual)))
+    return min((b + (b * b + a * c * (_MOST_RESIDUAL_GROWTH**2 - 1)) ** 0.5) / max(a, 1e-30), 1.0)
+
+
+def tempered(chi: Array, features: Features, *, start: Array, field: Array, residual: Array, trust: Array) -> Array:
     """`chi` is the network's refinement of `start`. All are in units of about twice the median tissue value."""
-    grid, spectrum, correction = features.grid, features.spectrum, chi - start
+    grid, spectrum, kernel = features.grid, features.spectrum, dipole_kernel(features.grid)
     assert spectrum is not None
     ordinary = np.clip(2 - np.abs(smooth(chi, grid, _NUCLEUS_MM)), 0, 1)
-    trend = smooth_inside(correction, features.mask * (ordinary + 0.001), grid, _TREND_MM)
-    chi = start + (1 - (1 - _CORRECTION_SHARE) * ordinary) * (correction - ordinary * trend)
+    trend = smooth_inside(chi - start, features.mask * (ordinary + 0.001), grid, _TREND_MM)
+    correction = (1 - (1 - _CORRECTION_SHARE) * ordinary) * (chi - start - ordinary * trend)
 
-    share = _WIENER_SHARE * min(float(np.median(spectrum.error / spectrum.signal)) / _IN_VIVO_ERROR_RATIO, 1.0)
-    wiener = apply_filter(field, wiener_response(dipole_kernel(grid), spectrum.error_ratio(grid)))
-    return chi + share * ordinary * (wiener - chi)
+    noisiness = min(float(np.median(spectrum.error / spectrum.signal)) / _IN_VIVO_ERROR_RATIO, 1.0)
+    wiener = apply_filter(field, wiener_response(kernel, spectrum.error_ratio(grid)))
+    correction += _WIENER_SHARE * noisiness * ordinary * (wiener - start - correction)
+    correction *= features.mask
+    # On objects unlike any brain the network can contradict the field outright.
+    return start + _consistent_share(residual, apply_filter(correction, kernel) * trust) * correction

@@ -64,3 +64,26 @@ def mixed_precision(device: torch.device) -> AbstractContextManager[Any]:
     import torch
 
     return torch.autocast(device.type, torch.bfloat16, enabled=has_fast_bfloat16(device))
+
+
+def keep_small_convolutions_exact(network: torch.nn.Module) -> None:
+    """On the CPU, PyTorch 2.13's bfloat16 weight gradient is wrong for a volume smaller than the kernel."""
+    import torch
+
+    suspended: list[bool] = []
+
+    def before(layer: Any, inputs: tuple[torch.Tensor]) -> tuple[torch.Tensor]:
+        suspended.append(torch.is_autocast_enabled("cpu") and min(inputs[0].shape[2:]) < max(layer.kernel_size))
+        if not suspended[-1]:
+            return inputs
+        torch.set_autocast_enabled("cpu", False)
+        return (inputs[0].float(),)
+
+    def after(*_: Any) -> None:
+        if suspended.pop():
+            torch.set_autocast_enabled("cpu", True)
+
+    for layer in network.modules():
+        if isinstance(layer, torch.nn.Conv3d):
+            layer.register_forward_pre_hook(before)
+            layer.register_forward_hook(after)

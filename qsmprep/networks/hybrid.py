@@ -180,8 +180,9 @@ class Hybrid(Network):
 
     def to_chi(self, output: Array, features: Features) -> Array:
         if self.only_saw_simulations:
-            start, field = features.channels[_START][0], features.channels[_GUIDES][0] / _FIELD_GAIN
-            output = tempered(output[0], start, field, features)[None]
+            start, residual, field, trust = (features.channels[p][0] for p in (_START, _FEEDBACK, _GUIDES, _TRUST))
+            field, residual = field / _FIELD_GAIN, residual / _FIELD_GAIN
+            output = tempered(output[0], features, start=start, field=field, residual=residual, trust=trust)[None]
         return super().to_chi(output, features)
 
     def training_loss(self, batch: Batch, target: Tensor) -> Tensor:

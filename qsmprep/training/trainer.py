@@ -14,7 +14,7 @@ from safetensors.torch import load_file, save
 from qsmprep.dataset.atomic import write_bytes
 from qsmprep.errors import DataError, UsageError
 from qsmprep.networks.base import Network
-from qsmprep.networks.devices import mixed_precision
+from qsmprep.networks.devices import keep_small_convolutions_exact, mixed_precision
 from qsmprep.training.optimiser import Optimiser
 from qsmprep.training.patches import PreparedExample, draw_batch
 from qsmprep.training.recipe import TrainingRecipe
@@ -42,6 +42,7 @@ class Trainer:
             raise UsageError(f"{recipe.network} needs a patch that is a multiple of {size}, from {2 * size} up.")
         self.device, self.recipe, self.checkpoint = torch.device(device), recipe, checkpoint
         self.network = network.to(self.device, memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
+        keep_small_convolutions_exact(self.network)
         self.optimiser, self.history = Optimiser(self.network, recipe), History()
         self._identity = json.dumps([asdict(recipe), origin], sort_keys=True)
         if checkpoint.exists():
