@@ -7,9 +7,10 @@ from support import ball, data, dice, truth
 from qsmprep.masking.bet import bet
 from qsmprep.masking.intensity import root_sum_of_squares, threshold_mask
 from qsmprep.masking.mesh import enclosed_voxels, icosphere
-from qsmprep.masking.quality import reliable_mask
+from qsmprep.masking.quality import reliable_mask, without_rim_sources
+from qsmprep.physics.dipole import forward_field
 from qsmprep.physics.grid import Grid
-from qsmprep.physics.morphology import erode, fill_holes
+from qsmprep.physics.morphology import dilate, erode, fill_holes
 
 
 @given(st.tuples(*[st.floats(2, 22)] * 3), st.floats(5, 11))
@@ -61,3 +62,13 @@ def test_bad_phase_goes_at_the_surface_and_stays_inside():
     assert mask[void].all()
     assert not mask[erode(sinus)].any()
     assert mask[brain & ~sinus].mean() > 0.98
+
+
+def test_the_rim_is_peeled_only_beside_bone():
+    grid = Grid((48, 48, 48))
+    brain, upper = ball(grid.shape, (24, 24, 24), 18), np.arange(48) > 24
+    bone = -2.0 * (dilate(brain, 3) & ~erode(brain) & upper)
+    field = forward_field(bone, grid) + 0.002 * np.random.default_rng(0).standard_normal(grid.shape)
+    peeled, rim = brain & ~without_rim_sources(brain, field, grid), brain & ~erode(brain)
+    np.testing.assert_array_equal(peeled[..., 30:], rim[..., 30:])
+    assert not peeled[..., :14].any()

@@ -41,7 +41,7 @@ def default_run(study, tmp_path_factory):
 
 def test_the_default_map_is_the_true_one(study, default_run):
     chi, valid = chimap(default_run, method="hybrid"), data(one(default_run, "*qsm_mask.nii.gz")) > 0
-    assert error_percent(chi, truth(study)) < 50
+    assert error_percent(chi, truth(study)) < 45
     np.testing.assert_array_equal(chi != 0, valid)
     assert abs(chi[valid].mean()) < 1e-6
     assert error_percent(data(one(default_run, "*local_fieldmap.nii.gz")), truth(study, "desc-local_fieldmap")) < 65

@@ -109,7 +109,7 @@ def total_field(
     )
     product.methods.append(
         f"Phase was unwrapped by {UNWRAPPING[unwrap].description}, "
-        "and voxels of unreliable phase at the brain's surface were left out."
+        "and surface voxels with unreliable phase, or beside bone or air, were left out."
     )
     if ramp is not None:
         arrays["ramp"] = ramp * inside

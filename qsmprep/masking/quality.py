@@ -3,15 +3,36 @@
 import numpy as np
 
 from qsmprep.errors import DataError
-from qsmprep.physics.differences import gradient
+from qsmprep.physics.differences import gradient, gradient_adjoint
 from qsmprep.physics.grid import Array, Grid
 from qsmprep.physics.morphology import dilate, erode, fill_holes, largest_component, smooth_inside
 
 _NOISE_LIMIT = 4.0
 _STEP_LIMIT_PPM = 0.3
+_RIM_SOURCE_LIMIT = 3.0
 
 
 def reliable_mask(brain: Array, field: Array, noise: Array, grid: Grid) -> Array:
+    """The part of the brain from whose field the background can be removed."""
+    return without_rim_sources(with_good_phase(brain, field, noise, grid), field, grid)
+
+
+def without_rim_sources(mask: Array, field: Array, grid: Grid) -> Array:
+    """Less its outermost voxels wherever they border on bone or air.
+
+    The field is far from harmonic there, and background removal would keep that as a shell of
+    tissue whose own field shades the whole brain. A slab's cut faces have no such shell, and stay.
+    """
+    inner = erode(mask)
+    layer, core = inner & ~erode(inner), erode(inner, 3)
+    if not core.any():
+        return mask
+    sources = np.abs(gradient_adjoint(gradient(field, grid), grid))
+    nearby = smooth_inside(sources, layer, grid, 3 * grid.voxel_volume ** (1 / 3))
+    return inner | mask & (nearby <= _RIM_SOURCE_LIMIT * sources[core].mean())
+
+
+def with_good_phase(brain: Array, field: Array, noise: Array, grid: Grid) -> Array:
     """The brain less noisy or torn phase that reaches its surface. Voids inside are kept, to be down-weighted."""
     brain = brain.astype(bool, copy=False)
     precision = np.divide(1, noise, out=np.zeros_like(noise), where=brain)

@@ -9,7 +9,7 @@ from scipy import ndimage
 from qsmprep.anatomy.atlases import RIGHT_OFFSET, indices_of
 from qsmprep.anatomy.template import structure_names
 from qsmprep.background import remove_background
-from qsmprep.masking.quality import reliable_mask
+from qsmprep.masking.quality import with_good_phase
 from qsmprep.physics.dipole import forward_field
 from qsmprep.physics.grid import Array, Grid, Window, fast_size
 from qsmprep.physics.morphology import dilate, erode
@@ -143,8 +143,8 @@ def _example(head: Head, grid: Grid, rng: np.random.Generator) -> Example:
         magnitude *= 1 + arteries * np.clip(smooth_noise(grid, 6, rng) - 0.4, -0.9, 1)
     field += noise * rng.standard_normal(grid.shape, np.float32)
     if method != "none":
-        # Ringing is left in, so that networks also bear what is too weak to be detected.
-        field, mask = remove_background(field, reliable_mask(mask, field, noise, grid), grid, method, noise, ())
+        # Ringing and rim sources are left in, so that networks also bear what is too weak to be detected.
+        field, mask = remove_background(field, with_good_phase(mask, field, noise, grid), grid, method, noise, ())
 
     window = Window.around(mask, grid, 0)
     problem = Problem(
