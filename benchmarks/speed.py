@@ -15,6 +15,7 @@ from harness import row, run, write_bids
 from real_head import SHAPE, real_head
 
 from qsmprep.interfaces.bundle import Bundle
+from qsmprep.interfaces.heap import reusing_memory
 from qsmprep.settings import Settings
 from qsmprep.workflows.pipeline import scan_jobs
 from qsmprep.workflows.survey import Study, survey
@@ -24,7 +25,7 @@ BARE = ("participant", "--atlas", "none", "--no-report")
 
 def fft_pair_seconds() -> float:
     volume, times = np.random.default_rng(0).standard_normal(SHAPE, np.float32), []
-    for _ in range(21):
+    for _ in range(41):
         started = time.perf_counter()
         scipy.fft.irfftn(scipy.fft.rfftn(volume, workers=2), SHAPE, workers=2)
         times.append(time.perf_counter() - started)
@@ -60,7 +61,8 @@ def _peak_of_step(function: str, sources: dict[str, Path], options: dict, folder
     from pkgutil import resolve_name
 
     folder.mkdir(parents=True)
-    resolve_name(function)(**{name: Bundle(path) for name, path in sources.items()}, **options).save(folder)
+    with reusing_memory():
+        resolve_name(function)(**{name: Bundle(path) for name, path in sources.items()}, **options).save(folder)
     return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 2**20
 
 

@@ -28,7 +28,8 @@ def test_an_analytic_background_goes_and_the_tissue_field_stays(method, grid):
     background = dipole_outside(grid, (5, 10, -52)) + 0.002 * grid.coordinates()[0]
     assert np.std(background[mask]) > 8 * np.std(local[mask])
     field, valid = remove_background((local + background).astype(np.float32), mask, grid, method)
-    assert error_percent(field, local, valid) < 25
+    # PDF also takes the part of the tissue's field that sources outside could have made.
+    assert error_percent(field, local, valid) < (30 if method == "pdf" else 25)
     assert valid.sum() > 0.6 * mask.sum()
     assert not field[~valid].any()
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from qsmprep import __version__
 from qsmprep.cli.common import Parser, absolute, add_settings, guarded, settings_from
+from qsmprep.methods import NETWORKS
 
 
 def build_parser() -> Parser:
@@ -36,7 +37,7 @@ def run(argv: Sequence[str] | None = None) -> int:
     if not settings.dry_run:
         from qsmprep.workflows.workers import warm_context
 
-        warm_context()
+        warm_context(networks=not NETWORKS.keys().isdisjoint(settings.inversion))
     from qsmprep.cli.participant import run_participant
 
     return run_participant(arguments.bids_dir, arguments.out_dir, settings)

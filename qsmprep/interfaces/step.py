@@ -20,6 +20,7 @@ from nipype.interfaces.base import (
 from qsmprep import __version__
 from qsmprep.errors import DataError, OutputError, QsmprepError
 from qsmprep.interfaces.bundle import Bundle
+from qsmprep.interfaces.heap import reusing_memory
 from qsmprep.physics.fourier import use_threads
 
 _FAULT = re.compile(r"qsmprep-fault (\[.*\])")
@@ -82,7 +83,8 @@ class Step(SimpleInterface):
         bundles = {name: Bundle(Path(getattr(inputs, name))) for name in self._sources}
         placement = {"device": inputs.device} if inputs.device else {}
         try:
-            product = function(**bundles, **inputs.options, **placement)
+            with reusing_memory():
+                product = function(**bundles, **inputs.options, **placement)
             self._results["product"] = str(product.save(Path(runtime.cwd)))
         except (QsmprepError, MemoryError) as error:
             message = (

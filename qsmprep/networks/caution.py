@@ -10,14 +10,22 @@ import numpy as np
 from qsmprep.networks.base import Features
 from qsmprep.physics.dipole import dipole_kernel
 from qsmprep.physics.fourier import apply_filter
-from qsmprep.physics.grid import Array
+from qsmprep.physics.grid import Array, bounding_box
 from qsmprep.physics.morphology import smooth, smooth_inside
 from qsmprep.physics.wiener import wiener_response
 
 _NUCLEUS_MM, _TREND_MM = 2.5, 5.0
 _CORRECTION_SHARE = 2 / 3
 _WIENER_SHARE, _IN_VIVO_ERROR_RATIO = 0.25, 0.06
+_TAKEN_BACK, _SLAB_MM, _WHOLE_MM = 0.5, 50.0, 100.0
 _MOST_RESIDUAL_GROWTH = 1.5
+
+
+def _wholeness(features: Features) -> float:
+    """0 for a thin slab, whose broad field goes with the background, rising to 1 for a whole brain."""
+    spans = zip(bounding_box(features.mask), features.grid.voxel_size, strict=True)
+    thickness = min((span.stop - span.start) * voxel for span, voxel in spans)
+    return float(np.interp(thickness, (_SLAB_MM, _WHOLE_MM), (0, 1)))
 
 
 def _consistent_share(residual: Array, explained: Array) -> float:
@@ -35,8 +43,11 @@ def tempered(chi: Array, features: Features, *, start: Array, field: Array, resi
     correction = (1 - (1 - _CORRECTION_SHARE) * ordinary) * (chi - start - ordinary * trend)
 
     noisiness = min(float(np.median(spectrum.error / spectrum.signal)) / _IN_VIVO_ERROR_RATIO, 1.0)
-    wiener = apply_filter(field, wiener_response(kernel, spectrum.error_ratio(grid)))
-    correction += _WIENER_SHARE * noisiness * ordinary * (wiener - start - correction)
+    wiener = wiener_response(kernel, spectrum.error_ratio(grid))
+    correction += _WIENER_SHARE * noisiness * ordinary * (apply_filter(field, wiener) - start - correction)
     correction *= features.mask
+    # A clean field of a whole brain has lost nothing, so what the correction adds to it is partly taken back.
+    taken_back = _TAKEN_BACK * (1 - noisiness) * _wholeness(features)
+    correction -= taken_back * apply_filter(apply_filter(correction, kernel) * trust, wiener) * features.mask
     # On objects unlike any brain the network can contradict the field outright.
     return start + _consistent_share(residual, apply_filter(correction, kernel) * trust) * correction

@@ -4,9 +4,9 @@ import logging
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 from concurrent.futures import ProcessPoolExecutor
-from functools import cache
 from multiprocessing import forkserver
 from multiprocessing.context import BaseContext
 
@@ -20,12 +20,13 @@ _PRELOADED = [
 ]
 
 
-@cache
-def warm_context() -> BaseContext:
-    """Never a plain fork, which hangs after OpenMP or CUDA have been used."""
+def warm_context(networks: bool = False) -> BaseContext:
+    """Never a plain fork, which hangs after OpenMP or CUDA have been used. The first call decides what is loaded."""
+    # Importing torch starts neither, but on macOS it loads frameworks that a fork breaks.
+    torch = ["qsmprep.networks.inference"] if networks and sys.platform == "linux" else []
     try:
         context = multiprocessing.get_context("forkserver")
-        context.set_forkserver_preload(_PRELOADED)
+        context.set_forkserver_preload(_PRELOADED + torch)
         forkserver.ensure_running()
     except (ValueError, OSError):
         return multiprocessing.get_context("spawn")
