@@ -4,6 +4,7 @@ from scipy import ndimage
 from support import error_percent
 
 from qsmprep.background import remove_background
+from qsmprep.background.polynomial import without_polynomial
 from qsmprep.background.ringing import ringing_axes
 from qsmprep.errors import DataError
 from qsmprep.methods import BACKGROUND
@@ -54,3 +55,10 @@ def test_ringing_is_removed_only_when_present():
     assert (ringing_axes(smooth, mask), ringing_axes(ringing, mask)) == ([], [2])
     field, valid = remove_background(ringing, mask, grid)
     assert error_percent(field, local, valid) < 25
+
+
+def test_a_quadratic_offset_goes_and_fine_detail_stays():
+    grid = Grid((30, 34, 26))
+    x, y, z = grid.coordinates()
+    mask, detail = x**2 + y**2 + z**2 < 150, np.random.default_rng(0).standard_normal(grid.shape, np.float32)
+    assert error_percent(without_polynomial(detail + 3 + x * z - 0.2 * y**2 + z, mask), detail, mask) < 6

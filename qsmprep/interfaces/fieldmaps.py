@@ -7,6 +7,7 @@ import numpy as np
 
 from qsmprep.anatomy.volume import Volume
 from qsmprep.background import remove_background
+from qsmprep.background.polynomial import without_polynomial
 from qsmprep.background.ringing import ringing_axes
 from qsmprep.dataset.acquisition import Acquisition
 from qsmprep.dataset.images import Geometry, load_mask
@@ -96,7 +97,8 @@ def total_field(
     magnitude, phase = window.cut(signal["magnitude"]), window.cut(signal["phase"])
     ramp = bipolar_ramp(magnitude, phase, times, inside, grid)
     fit = fit_field(magnitude, _aligned_phase(phase, ramp), times, acquisition.frequency_mhz, inside, grid, unwrap)
-    reliable = reliable_mask(inside, fit.field, fit.noise, grid)
+    cycle_ppm = 1 / (acquisition.frequency_mhz * times[0]) if len(times) == 1 else np.inf
+    reliable = reliable_mask(inside, fit.field, fit.noise, grid, cycle_ppm)
     arrays = {"field": fit.field * reliable, "noise": fit.noise, "offset": fit.offset, "reliable": reliable}
     noise = float(np.median(fit.noise[reliable]))
     product = Product(
@@ -119,7 +121,7 @@ def total_field(
         product.methods.append("R2* was fitted to the logarithm of the magnitude.")
     else:
         product.warnings.append(
-            "With a single echo there is no R2* map, and the coils' phase offset stays in the field."
+            "With a single echo there is no R2* map, and part of the coils' phase offset shades the map."
         )
     if (share := reliable.sum() / inside.sum()) < _LEAST_RELIABLE_SHARE:
         product.warnings.append(f"Only {share:.0%} of the brain mask has reliable phase: look for motion or metal.")
@@ -192,6 +194,9 @@ def local_field(
                 "The field was fitted to phase against echo time, with a smooth offset and magnitude weights."
             )
         product.methods.append(f"The background field was removed by {removal}.")
+    if len(acquisition.echo_times) == 1:
+        field = without_polynomial(field, valid)
+        product.methods.append("A second-order polynomial was subtracted for the single echo's phase offset.")
     if cut is not None:
         valid = valid & cut["slab"]
         if not valid.any():

@@ -12,9 +12,12 @@ _STEP_LIMIT_PPM = 0.3
 _RIM_SOURCE_LIMIT = 3.0
 
 
-def reliable_mask(brain: Array, field: Array, noise: Array, grid: Grid) -> Array:
-    """The part of the brain from whose field the background can be removed."""
-    return without_rim_sources(with_good_phase(brain, field, noise, grid), field, grid)
+def reliable_mask(brain: Array, field: Array, noise: Array, grid: Grid, cycle_ppm: float = np.inf) -> Array:
+    """The part of the brain from whose field the background can be removed.
+
+    `cycle_ppm` is the field that turns a single echo's phase once: steps near half of it cannot be unwrapped.
+    """
+    return without_rim_sources(with_good_phase(brain, field, noise, grid, cycle_ppm), field, grid)
 
 
 def without_rim_sources(mask: Array, field: Array, grid: Grid) -> Array:
@@ -32,7 +35,7 @@ def without_rim_sources(mask: Array, field: Array, grid: Grid) -> Array:
     return inner | mask & (nearby <= _RIM_SOURCE_LIMIT * sources[core].mean())
 
 
-def with_good_phase(brain: Array, field: Array, noise: Array, grid: Grid) -> Array:
+def with_good_phase(brain: Array, field: Array, noise: Array, grid: Grid, cycle_ppm: float = np.inf) -> Array:
     """The brain less noisy or torn phase that reaches its surface. Voids inside are kept, to be down-weighted."""
     brain = brain.astype(bool, copy=False)
     precision = np.divide(1, noise, out=np.zeros_like(noise), where=brain)
@@ -42,7 +45,7 @@ def with_good_phase(brain: Array, field: Array, noise: Array, grid: Grid) -> Arr
     good = brain & (precision * _NOISE_LIMIT > usual)
     steps = np.abs(gradient(field, Grid(grid.shape)))
     for axis, voxel in enumerate(grid.voxel_size):
-        torn = (steps[axis] > _STEP_LIMIT_PPM * max(voxel, 1.0)) & good & np.roll(good, -1, axis)
+        torn = (steps[axis] > min(_STEP_LIMIT_PPM * max(voxel, 1.0), 0.45 * cycle_ppm)) & good & np.roll(good, -1, axis)
         good &= ~(torn | np.roll(torn, 1, axis))
     # Closing seals the vessels that would otherwise open a void to the outside.
     sealed = ~dilate(~dilate(good)) & erode(brain) | good

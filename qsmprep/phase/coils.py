@@ -47,7 +47,8 @@ def _virtual_coil_phase(coils: Coils, grid: Grid) -> tuple[Array, Array]:
     virtual = np.zeros(grid.shape, np.complex64)
     for echoes in coils():
         offset = np.angle((spot * echoes[0] * virtual.conj()).sum())
-        virtual += echoes[0] * np.exp(-1j * offset)
+        # Evener weights keep the sum's own phase nearer to harmonic, so that background removal takes it.
+        virtual += echoes[0] * np.exp(-1j * offset) / np.sqrt(np.abs(echoes[0]) + np.float32(1e-20))
     return np.angle(virtual), magnitude
 
 
