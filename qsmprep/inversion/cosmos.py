@@ -82,8 +82,8 @@ def cosmos(orientations: Sequence[Problem], *, weighted: bool = True) -> tuple[A
 
 def _solve(problems: list[Problem], weighted: bool) -> Array:
     grid = problems[0].grid
-    # A share of the Wiener penalty: enough for the corner of k-space that close orientations all miss.
-    ridge = 0.3 * problems[0].spectrum.error_ratio(grid)
+    # The Wiener penalty, for the corner of k-space that close orientations all miss.
+    ridge = problems[0].spectrum.error_ratio(grid)
     gain = 1 / (sum(p.kernel**2 for p in problems) + ridge)
     fields, weights = [p.field for p in problems], [p.mask.astype(np.float32) for p in problems]
 
