@@ -3,7 +3,7 @@
 import numpy as np
 
 from qsmprep.errors import DataError
-from qsmprep.physics.differences import gradient, gradient_adjoint
+from qsmprep.physics.differences import gradient, negative_laplacian
 from qsmprep.physics.grid import Array, Grid
 from qsmprep.physics.morphology import dilate, erode, fill_holes, largest_component, smooth_inside
 
@@ -30,7 +30,7 @@ def without_rim_sources(mask: Array, field: Array, grid: Grid) -> Array:
     layer, core = inner & ~erode(inner), erode(inner, 3)
     if not core.any():
         return mask
-    sources = np.abs(gradient_adjoint(gradient(field, grid), grid))
+    sources = np.abs(negative_laplacian(field, grid))
     nearby = smooth_inside(sources, layer, grid, 3 * grid.voxel_volume ** (1 / 3))
     return inner | mask & (nearby <= _RIM_SOURCE_LIMIT * sources[core].mean())
 
