@@ -10,17 +10,21 @@ from scipy.spatial.transform import Rotation
 from qsmprep.inversion.problem import Problem
 from qsmprep.physics.dipole import forward_field
 from qsmprep.physics.grid import Array, Grid
+from qsmprep.physics.morphology import smooth
 from qsmprep.simulation.changes import random_ellipsoid
 from qsmprep.simulation.examples import Example
+from qsmprep.simulation.populations import log_uniform
+from qsmprep.simulation.texture import smooth_noise
 from qsmprep.training.recipe import TrainingRecipe
 
 _SOURCE_RADII_MM, _SOURCES = (2, 8), 5
 _NOISE_PPM = 0.001
+_TEXTURE_MM, _LARGEST_TEXTURE_PPM = (0.3, 0.7, 1.5, 3, 6), 0.013
 
 
-def _simulated(problem: Problem, chi: Array, rng: np.random.Generator) -> Example:
+def _simulated(problem: Problem, chi: Array, rng: np.random.Generator, noise_ppm: float = _NOISE_PPM) -> Example:
     chi = (chi - chi[problem.mask].mean()) * problem.mask
-    field = forward_field(chi, problem.grid, padding=0.3) + _NOISE_PPM * rng.standard_normal(chi.shape, np.float32)
+    field = forward_field(chi, problem.grid, padding=0.3) + noise_ppm * rng.standard_normal(chi.shape, np.float32)
     return Example(replace(problem, field=field * problem.mask), chi)
 
 
@@ -64,8 +68,24 @@ def with_sources(example: Example, largest_ppm: float, rng: np.random.Generator)
     return _simulated(example.problem, chi, rng)
 
 
+def retextured(example: Example, rng: np.random.Generator) -> Example:
+    """A nearly noiseless scan of a map that anatomy does not predict, so that only the field can tell what it is.
+
+    Trained on heads alone, a network takes unfamiliar grain for noise, and guesses broad contrast from the anatomy.
+    """
+    problem, grid = example.problem, example.problem.grid
+    chi = example.chi - float(rng.uniform(0, 1.1)) * smooth(example.chi, grid, log_uniform(rng, 6, 16))
+    chi *= float(rng.choice([-1, 1]) * rng.uniform(0.5, 1.1))
+    for mm in _TEXTURE_MM:
+        patchiness = np.exp(0.35 * np.clip(smooth_noise(grid, 15, rng), -2, 2))
+        grain = smooth_noise(grid, mm * np.exp(rng.normal(0, 0.2, 3)), rng)
+        chi += float(rng.uniform(0, _LARGEST_TEXTURE_PPM)) * patchiness * grain
+    return _simulated(replace(problem, noise=None), chi, rng, log_uniform(rng, 0.0003, 0.002))
+
+
 def augmented(example: Example, recipe: TrainingRecipe, rng: np.random.Generator) -> Iterator[Example]:
     yield scaled(example, -1) if rng.random() < recipe.negated else example
+    yield from (retextured(example, rng) for _ in range(recipe.retextured))
     yield from (rotated(example, degrees, rng) for degrees in recipe.rotations)
     yield from (with_tilted_dipole(example, degrees, rng) for degrees in recipe.dipole_tilts)
     if recipe.amplification > 1:

@@ -85,6 +85,7 @@ class TrainingRecipe:
     negated: float = _number(0.0, 0, 1)
     isolated: float = _number(0.0, 0, 1)
     noisy: float = _number(0.0, 0, 1)
+    retextured: int = _whole(0, least=0)
     rotations: tuple[float, ...] = _numbers((), -90, 90)
     dipole_tilts: tuple[float, ...] = _numbers((), -90, 90)
     amplification: float = _number(1.0, 1, 100)
