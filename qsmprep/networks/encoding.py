@@ -12,7 +12,7 @@ class Encoding:
 
     #: Whether the first channel is the field and no other depends on it, so that a patch's field can be replaced.
     field_stands_alone = True
-    #: Whether positions are spatial frequencies, where mirroring a patch means nothing.
+    #: Whether positions are spatial frequencies, and the first two channels a real and an imaginary part.
     in_k_space = False
 
     def features(self, problem: Problem) -> Features:

@@ -85,6 +85,8 @@ def retextured(example: Example, rng: np.random.Generator) -> Example:
 
 def augmented(example: Example, recipe: TrainingRecipe, rng: np.random.Generator) -> Iterator[Example]:
     yield scaled(example, -1) if rng.random() < recipe.negated else example
+    if recipe.augmented < 1 and rng.random() >= recipe.augmented:
+        return
     yield from (retextured(example, rng) for _ in range(recipe.retextured))
     yield from (rotated(example, degrees, rng) for degrees in recipe.rotations)
     yield from (with_tilted_dipole(example, degrees, rng) for degrees in recipe.dipole_tilts)

@@ -22,6 +22,7 @@ from qsmprep.training.recipe import TrainingRecipe
 
 _WEIGHTED_PATCHES = 500
 _LARGEST_ENERGY = 400
+_SHIFT_RADIANS_PER_SAMPLE, _LOG_GAIN_SD = 0.15, 0.3
 # xQSM's noise layer: the field's power over the noise's.
 _POWER_RATIOS = (50, 40, 20, 10, 5)
 
@@ -68,6 +69,16 @@ def _grid_corners(mask: Array, shape: Array, stride: int, least_brain: float) ->
     return corners[shares >= min(least_brain, shares.max())]
 
 
+def _vary_spectra(spectra: list[Array], rng: np.random.Generator) -> None:
+    """Another position, phase and gain, in place. A head has only one centre of k-space, which is soon learnt by heart."""
+    slopes = rng.normal(0, _SHIFT_RADIANS_PER_SAMPLE, 3)
+    phase = rng.uniform(0, 2 * np.pi) + np.tensordot(slopes, np.indices(spectra[0].shape[1:]), 1)
+    factor = np.exp(rng.normal(0, _LOG_GAIN_SD) + 1j * phase).astype(np.complex64)
+    for parts in spectra:
+        varied = (parts[0] + 1j * parts[1]) * factor
+        parts[0], parts[1] = varied.real, varied.imag
+
+
 class PatchObjective:
     def __init__(self, network: Network, recipe: TrainingRecipe) -> None:
         self.network, self.recipe, encoding = network, recipe, network.encoding
@@ -77,6 +88,8 @@ class PatchObjective:
         self.isolated = 1.0 if network.options.get("mode") == "individual" else recipe.isolated
         if (self.isolated or recipe.noisy) and not encoding.field_stands_alone:
             raise UsageError(f"{recipe.network}'s input is made from the whole field: drop isolated and noisy.")
+        if recipe.varied_spectra and not encoding.in_k_space:
+            raise UsageError(f"{recipe.network} does not work on spectra: drop varied_spectra.")
         self.population = "axial" if network.needs_axial_millimetre else "any"
         if isinstance(network, Detail):
             self.population = "parts-of-heads"
@@ -113,7 +126,9 @@ class PatchObjective:
         if rng.random() < recipe.noisy:
             sigma = np.sqrt(np.mean(channels[0] ** 2) / rng.choice(_POWER_RATIOS))
             channels[0] += sigma * rng.standard_normal(shape, np.float32) * mask
-        mirrored = recipe.mirror and not self.network.encoding.in_k_space
+        if recipe.varied_spectra:
+            _vary_spectra([channels[:2], target], rng)
+        mirrored = recipe.varied_spectra if self.network.encoding.in_k_space else recipe.mirror
         mirror = Mirroring.random(rng, may_swap=shape[0] == shape[1]) if mirrored else Mirroring()
         patch = replace(example.features, channels=mirror(channels), mask=mirror(mask) > 0, grid=mirror.grid(grid))
         return patch, mirror(target)

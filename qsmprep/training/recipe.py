@@ -35,6 +35,10 @@ def _number(default: float, low: float, high: float) -> Any:
     return _key(default, f"a number from {low:g} to {high:g}", lambda value: _is_number(value, low, high))
 
 
+def _switch(default: bool) -> Any:
+    return _key(default, "true or false", lambda value: isinstance(value, bool))
+
+
 def _choice(*choices: str) -> Any:
     return _key(choices[0], " or ".join(choices), lambda value: value in choices)
 
@@ -81,10 +85,12 @@ class TrainingRecipe:
     sampling: str = _choice("weighted", "grid")
     stride: int = _whole(32)
     least_brain: float = _number(0.1, 0, 1)
-    mirror: bool = _key(True, "true or false", lambda value: isinstance(value, bool))
+    mirror: bool = _switch(True)
+    varied_spectra: bool = _switch(False)
     negated: float = _number(0.0, 0, 1)
     isolated: float = _number(0.0, 0, 1)
     noisy: float = _number(0.0, 0, 1)
+    augmented: float = _number(1.0, 0, 1)
     retextured: int = _whole(0, least=0)
     rotations: tuple[float, ...] = _numbers((), -90, 90)
     dipole_tilts: tuple[float, ...] = _numbers((), -90, 90)

@@ -6,6 +6,7 @@ out. The authors' unscaled input depends on matrix size and spans four orders of
 
 import numpy as np
 import scipy.fft
+import torch
 from torch import Tensor, nn
 
 from qsmprep.inversion.problem import Problem
@@ -18,6 +19,7 @@ from qsmprep.physics.fourier import squared_frequency
 from qsmprep.physics.grid import Array, Grid
 
 _SLOPE = 0.1
+_SIGNED_PARTS = ((1.0, 0.0), (-1.0, 0.0), (0.0, 1.0), (0.0, -1.0))
 # Brings D to the size of the other channels. The first layer is linear, so this changes only its initial weights.
 KERNEL_GAIN = 8.0
 
@@ -75,6 +77,20 @@ class _Block(nn.Module):
         return nn.functional.leaky_relu_(self.layers(x) + x, _SLOPE)
 
 
+@torch.no_grad()
+def _start_as_identity(convolutions: list[nn.Conv3d]) -> None:
+    """Four channels carry each sign of the real and the imaginary part through the rectifiers, so training starts at TKD."""
+    stem, *blocks, first_tail, second_tail, head = convolutions
+    signs, carried = torch.tensor(_SIGNED_PARTS), len(_SIGNED_PARTS)
+    for layer in (stem, *blocks[1::2], first_tail, second_tail, head):
+        layer.weight[:carried] = 0
+        assert layer.bias is not None
+        layer.bias[:carried] = 0
+    stem.weight[:carried, :2, 1, 1, 1], head.weight[:, :carried, 1, 1, 1] = signs, signs.T
+    for layer in (first_tail, second_tail):
+        layer.weight[:carried, :carried, 1, 1, 1] = torch.eye(carried)
+
+
 class KQsm(Network):
     multiple = 2
 
@@ -88,6 +104,8 @@ class KQsm(Network):
 
         blocks = (_Block(width, dropout) for _ in range(8))
         self.body = nn.Sequential(*layer(3), *blocks, *layer(width), *layer(width), nn.Conv3d(width, 2, 3, padding=1))
+        if width >= len(_SIGNED_PARTS):
+            _start_as_identity([layer for layer in self.body.modules() if isinstance(layer, nn.Conv3d)])
 
     def forward(self, batch: Batch, convolve: Convolve = whole) -> Tensor:
         return convolve(self.body, batch.channels[:, :3])
