@@ -70,7 +70,7 @@ def _grid_corners(mask: Array, shape: Array, stride: int, least_brain: float) ->
 
 
 def _vary_spectra(spectra: list[Array], rng: np.random.Generator) -> None:
-    """Another position, phase and gain, in place. A head has only one centre of k-space, which is soon learnt by heart."""
+    """Another position, phase and gain, in place. A head has one centre of k-space, which is soon learnt by heart."""
     slopes = rng.normal(0, _SHIFT_RADIANS_PER_SAMPLE, 3)
     phase = rng.uniform(0, 2 * np.pi) + np.tensordot(slopes, np.indices(spectra[0].shape[1:]), 1)
     factor = np.exp(rng.normal(0, _LOG_GAIN_SD) + 1j * phase).astype(np.complex64)

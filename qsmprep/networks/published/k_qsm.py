@@ -79,7 +79,7 @@ class _Block(nn.Module):
 
 @torch.no_grad()
 def _start_as_identity(convolutions: list[nn.Conv3d]) -> None:
-    """Four channels carry each sign of the real and the imaginary part through the rectifiers, so training starts at TKD."""
+    """Four channels carry each sign of both parts through the rectifiers, so that training starts at TKD."""
     stem, *blocks, first_tail, second_tail, head = convolutions
     signs, carried = torch.tensor(_SIGNED_PARTS), len(_SIGNED_PARTS)
     for layer in (stem, *blocks[1::2], first_tail, second_tail, head):

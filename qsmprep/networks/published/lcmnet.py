@@ -51,8 +51,13 @@ class _LatentCode(nn.Module):
         self.code = nn.Linear(8 * width, width)
         nn.init.ones_(self.code.bias)
 
-    def forward(self, deep: Tensor, brain_voxels: Tensor) -> Tensor:
-        return self.code(self.layers(deep).abs().sum((2, 3, 4)) / (brain_voxels + 1e-8))
+    def forward(self, deep: Tensor, mask: Tensor, pooling: str) -> Tensor:
+        """The authors' code sums over the background too, so that a patch's code is far from a whole volume's."""
+        features = self.layers(deep).abs()
+        if pooling == "paper":
+            mask = mask[..., ::2, ::2, :][..., 1:-1, 1:-1, 1:-1]
+            features = features * mask
+        return self.code(features.sum((2, 3, 4)) / mask.sum((2, 3, 4)).clamp(min=1))
 
 
 class _Modulated(nn.Module):
@@ -87,7 +92,7 @@ class _FieldMagnitudeStart(Encoding):
 
 
 class LcmNet(Network):
-    """The switches are the paper's ablations. `hfen` chooses the loss of its equation 8 or of its authors' code."""
+    """The switches are the paper's ablations. `hfen` and `pooling` follow either the paper or its authors' code."""
 
     multiple = 16
     needs_axial_millimetre = True
@@ -101,11 +106,12 @@ class LcmNet(Network):
         magnitude: bool = True,
         start: str = "tkd",
         hfen: str = "code",
+        pooling: str = "code",
     ) -> None:
-        if start not in ("tkd", "field") or hfen not in ("code", "paper"):
-            raise ValueError("start is tkd or field, and hfen is code or paper")
+        if start not in ("tkd", "field") or {hfen, pooling} - {"code", "paper"}:
+            raise ValueError("start is tkd or field, and hfen and pooling are code or paper")
         switches = {"modulation": modulation, "fusion": fusion, "magnitude": magnitude, "start": start, "hfen": hfen}
-        super().__init__(_FieldMagnitudeStart(start == "tkd"), width=width, **switches)
+        super().__init__(_FieldMagnitudeStart(start == "tkd"), width=width, pooling=pooling, **switches)
         self.encoders = nn.ModuleList(_Unit(inputs, width) for inputs in (1, width, width))
         self.deep = nn.ModuleList([_Unit(width, 2 * width), _Unit(2 * width, 4 * width)])
         self.codes = nn.ModuleList(_LatentCode(width) for _ in range(3))
@@ -116,6 +122,18 @@ class LcmNet(Network):
         self.stem = _convolution(1, width, 0.01)
         self.trunk = nn.ModuleList(_Modulated(width) for _ in range(3))
         self.head = nn.Conv3d(width, 1, 1, bias=False)
+        self._pass_start_through()
+
+    @torch.no_grad()
+    def _pass_start_through(self) -> None:
+        """Two channels of the trunk carry each sign of the start through the rectifiers: training begins there."""
+        signs, parameters = torch.tensor([1.0, -1.0]), dict(self.named_parameters())
+        for name, parameter in parameters.items():
+            if name.startswith(("stem.", "trunk.", "fusions.")) or name.endswith(".code.weight"):
+                parameter[:2] = 0
+        parameters["stem.0.weight"][:2, 0, 1, 1, 1] = self.head.weight[0, :2, 0, 0, 0] = signs
+        for block in range(len(self.trunk)):
+            parameters[f"trunk.{block}.convolution.weight"][:2, :2, 1, 1, 1] = torch.eye(2)
 
     def _layers(self, inputs: Tensor) -> Tensor:
         x, magnitude, start, mask = inputs.split(1, dim=1)
@@ -125,14 +143,14 @@ class LcmNet(Network):
             levels.append(x)
         for unit in self.deep:
             x = unit(_halved(x))
-        brain_voxels = _halved(_halved(mask)).sum((2, 3, 4)).clamp(min=1)
+        deep_mask, pooling = _halved(_halved(mask)), self.options["pooling"]
         projected = [project(level) for project, level in zip(self.projections, levels, strict=True)]
         fused = self.reduction(torch.cat(projected, 1))
         if self.options["magnitude"]:
             fused = fused + self.anatomy(magnitude) * mask
         chi = self.stem(start)
         for block, latent, fusion in zip(self.trunk, self.codes, self.fusions, strict=True):
-            code = latent(x, brain_voxels) if self.options["modulation"] else chi.new_ones(chi.shape[:2])
+            code = latent(x, deep_mask, pooling) if self.options["modulation"] else chi.new_ones(chi.shape[:2])
             chi = block(chi, code) + (fusion(fused) if self.options["fusion"] else 0)
         return self.head(chi)
 
