@@ -10,7 +10,7 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-from real_head import ECHO_TIMES, FREQUENCY_MHZ, RealHead
+from real_head import FREQUENCY_MHZ, RealHead
 
 from qsmprep import api
 from qsmprep.dataset.signal import read_signal
@@ -65,7 +65,7 @@ def write_bids(root: Path, head: RealHead, axes: str = "RAS", extension: str = "
     anat.mkdir(parents=True, exist_ok=True)
     (root / "dataset_description.json").write_text('{"Name": "benchmark", "BIDSVersion": "1.10.0"}')
     order = nib.orientations.ornt_transform(*map(nib.orientations.axcodes2ornt, ("RAS", axes)))
-    for echo, echo_time in enumerate(ECHO_TIMES):
+    for echo, echo_time in enumerate(head.echo_times):
         sidecar = {"EchoTime": echo_time, "MagneticFieldStrength": 3, "ImagingFrequency": FREQUENCY_MHZ}
         for part, volumes in (("mag", head.magnitude), ("phase", head.phase)):
             stem = anat / f"sub-01_echo-{echo + 1}_part-{part}_MEGRE"

@@ -11,6 +11,7 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import qsm_forward
+from nibabel.affines import from_matvec
 from scipy import ndimage
 
 ECHO_TIMES = (0.004, 0.010, 0.016, 0.022, 0.028)
@@ -25,6 +26,7 @@ class RealHead:
     magnitude: np.ndarray
     phase: np.ndarray
     affine: np.ndarray
+    echo_times: tuple[float, ...] = ECHO_TIMES
 
 
 def real_data() -> Path:
@@ -48,7 +50,8 @@ def real_brain() -> tuple[np.ndarray, np.ndarray]:
     return mirrored(challenge("cosmos_half")) * brain, brain
 
 
-def real_head(tilt_degrees: float = 0.0, snr: float = 50.0, seed: int = 0) -> RealHead:
+def _tissue(tilt_degrees: float) -> tuple[list[np.ndarray], np.ndarray]:
+    """Proton density, R2*, phase offset and total field, and their affine."""
     chi, brain = real_brain()
     depth = ndimage.distance_transform_edt(~brain)
     x, y, z = np.indices(SHAPE, sparse=True)
@@ -66,14 +69,39 @@ def real_head(tilt_degrees: float = 0.0, snr: float = 50.0, seed: int = 0) -> Re
     shim = np.stack([np.broadcast_to(term, SHAPE) for term in (1.0, x, y, z)], axis=-1)
     field = field - shim @ np.linalg.lstsq(shim[brain], field[brain], rcond=None)[0]
 
-    rng = np.random.default_rng(seed)
     density = head * np.where(skull, 0.08, 1.0) * (1 + 0.3 * (y - 96) / 96)
     rate = np.where(brain, 20 + 130 * np.abs(chi), 35)
     offset = 0.8 + (x - 70) / 90 + ((y - 100) / 80) ** 2 - ((z - 80) / 110) ** 2
+    return [density, rate, offset, field], affine
+
+
+def real_head(tilt_degrees: float = 0.0, snr: float = 50.0, seed: int = 0) -> RealHead:
+    (chi, brain), rng = real_brain(), np.random.default_rng(seed)
+    (density, rate, offset, field), affine = _tissue(tilt_degrees)
     echoes = [density * np.exp(-rate * t + 1j * (offset + 2 * np.pi * FREQUENCY_MHZ * t * field)) for t in ECHO_TIMES]
     sigma = np.abs(echoes[0][brain]).mean() / snr
     signal = np.stack([e + sigma * (rng.normal(size=SHAPE) + 1j * rng.normal(size=SHAPE)) for e in echoes])
     return RealHead(chi, brain, np.abs(signal).astype(np.float32), np.angle(signal).astype(np.float32), affine)
+
+
+def finer_head(shape: tuple[int, ...], voxel_mm: tuple[float, ...], echo_times: tuple[float, ...]) -> RealHead:
+    """The same head, interpolated before its signal is made. Its noise is new, so it does not pass for zero-filled."""
+    maps, affine = _tissue(0.0)
+    corner = (np.array(SHAPE) - np.multiply(shape, voxel_mm)) / 2
+
+    def finer(volume: np.ndarray) -> np.ndarray:
+        for axis, (size, voxel, first) in enumerate(zip(shape, voxel_mm, corner, strict=True)):
+            hats = np.maximum(1 - np.abs(first + voxel * np.arange(size) - np.arange(SHAPE[axis])[:, None]), 0)
+            volume = np.tensordot(volume.astype(np.float32), hats.astype(np.float32), (0, 0))
+        return volume
+
+    chi, brain, density, rate, offset, field = map(finer, (*real_brain(), *maps))
+    rng, (magnitude, phase) = np.random.default_rng(0), np.empty((2, len(echo_times), *shape), np.float32)
+    for number, time in enumerate(echo_times):
+        echo = density * np.exp(-rate * time + 1j * (offset + 2 * np.pi * FREQUENCY_MHZ * time * field))
+        echo += 0.02 * rng.standard_normal((*shape, 2), np.float32).view(np.complex64)[..., 0]
+        magnitude[number], phase[number] = np.abs(echo), np.angle(echo)
+    return RealHead(chi, brain > 0.5, magnitude, phase, affine @ from_matvec(np.diag(voxel_mm), corner), echo_times)
 
 
 def contrast(chi: np.ndarray, truth: np.ndarray, mask: np.ndarray) -> float:

@@ -1,11 +1,10 @@
-"""Time in FFT pairs, and memory: python benchmarks/speed.py SCRATCH_DIR [run] [memory] [scaling]"""
+"""Time in FFT pairs, and memory: python benchmarks/speed.py SCRATCH_DIR [run] [memory] [large] [scaling]"""
 
 import os
 import shutil
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import replace
 from datetime import datetime
 from multiprocessing import get_context
 from pathlib import Path
@@ -14,8 +13,7 @@ import networkx as nx
 import numpy as np
 import scipy.fft
 from harness import row, run, write_bids
-from real_head import SHAPE, real_head
-from scipy import ndimage
+from real_head import ECHO_TIMES, SHAPE, finer_head, real_head
 
 from qsmprep.execution.graphs import Runner, stage_nodes
 from qsmprep.settings import Settings
@@ -25,6 +23,10 @@ from qsmprep.workflows.study import Study
 from qsmprep.workflows.survey import survey
 
 BARE = ("participant", "--atlas", "none", "--no-report")
+LARGE_SCANS = {
+    "tenfold": ((344, 414, 344), (0.464,) * 3, ECHO_TIMES),
+    "wide": ((512, 512, 148), (0.45, 0.45, 1.0), tuple(0.004 + 0.003 * echo for echo in range(9))),
+}
 
 
 def fft_pair_seconds() -> float:
@@ -94,23 +96,14 @@ def copies(source: Path, root: Path, count: int) -> Path:
     return root
 
 
-def ten_times_the_voxels(scratch: Path) -> Path:
-    """The usual head, interpolated and given fresh noise, so that it does not pass for zero-filled."""
-    root, zoom, rng = scratch / "tenfold", 10 ** (1 / 3), np.random.default_rng(0)
-    if not root.exists():
-        head = real_head(snr=500)
-        nearest = np.ix_(*((np.arange(round(n * zoom)) / zoom).astype(int) for n in SHAPE))
-        magnitudes, phases = [], []
-        for magnitude, phase in zip(head.magnitude, head.phase, strict=True):
-            echo = ndimage.uniform_filter((magnitude * np.exp(1j * phase))[nearest], 3)
-            echo += 0.02 * rng.standard_normal((*echo.shape, 2), np.float32).view(np.complex64)[..., 0]
-            magnitudes.append(np.abs(echo))
-            phases.append(np.angle(echo))
-        affine = head.affine @ np.diag([1 / zoom] * 3 + [1])
-        write_bids(
-            root, replace(head, magnitude=np.stack(magnitudes), phase=np.stack(phases), affine=affine), extension=".nii"
-        )
-    return root
+def large_scan(scratch: Path, name: str) -> Path:
+    root = scratch / name
+    return root if root.exists() else write_bids(root, finer_head(*LARGE_SCANS[name]), extension=".nii")
+
+
+def large(scratch: Path) -> None:
+    unit, usage = fft_pair_seconds(), run("qsmprep", large_scan(scratch, "wide"), fresh(scratch / "timed"), *BARE)
+    row("512 x 512 x 148", f"{usage.seconds:.0f} s", f"{usage.seconds / unit:.0f} pairs", f"{usage.largest_gb:.2f} GB")
 
 
 def scaling(scratch: Path) -> None:
@@ -118,7 +111,7 @@ def scaling(scratch: Path) -> None:
     run("qsmprep-tools", "simulate", small, "--voxel-size", round(10 ** (1 / 3), 3), "--fov", *SHAPE)
     one = run("qsmprep", small, fresh(scratch / "timed"), *BARE)
     usual = run("qsmprep", scratch / "axial", fresh(scratch / "timed"), *BARE)
-    tenfold = run("qsmprep", ten_times_the_voxels(scratch), fresh(scratch / "timed"), *BARE)
+    tenfold = run("qsmprep", large_scan(scratch, "tenfold"), fresh(scratch / "timed"), *BARE)
     ten = run("qsmprep", copies(small, fresh(scratch / "ten"), 10), fresh(scratch / "timed"), *BARE)
     row("ten times the", "time", "memory")
     steps = {"voxels, from a tenth": (one, usual), "voxels, from the usual": (usual, tenfold), "subjects": (one, ten)}
@@ -133,7 +126,8 @@ def scaling(scratch: Path) -> None:
 
 
 if __name__ == "__main__":
-    folder, parts = Path(sys.argv[1]).absolute(), {"run": whole_run, "memory": memory, "scaling": scaling}
+    folder = Path(sys.argv[1]).absolute()
+    parts = {"run": whole_run, "memory": memory, "large": large, "scaling": scaling}
     if not (folder / "axial").exists():
         write_bids(folder / "axial", real_head())
     for part in sys.argv[2:] or parts:

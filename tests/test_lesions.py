@@ -5,6 +5,8 @@ import pytest
 from support import QUICK, ball, data, one, qsmprep, sidecar, truth
 
 from qsmprep import api
+from qsmprep.inversion import strong_sources
+from qsmprep.inversion.problem import Problem
 from qsmprep.masking.outline import without_skull_base
 from qsmprep.physics.morphology import dilate, erode, smooth
 from qsmprep.simulation.head import make_head
@@ -60,6 +62,17 @@ def test_a_bleed_is_kept_in_a_single_echo(fine_head, brain):
     result = fine_head.plus(1.0 * lesion).with_noise(0.01).echoes(3).reconstruct()
     assert_kept(result, lesion)
     assert result.chimap.get_fdata()[lesion].mean() == pytest.approx(1, rel=0.25)
+
+
+@pytest.mark.parametrize(("ppm", "fine_solves"), [(0.8, 1), (0.15, 0)])
+def test_on_a_fine_grid_only_a_real_source_gets_a_fine_solve(monkeypatch, ppm, fine_solves):
+    grid, solved, solve = api.Grid((72, 72, 72), (0.6,) * 3), [], strong_sources._flattened
+    lesion, mask = (ball(grid.shape, (36, 36, 36), mm, grid.voxel_size) for mm in (5.5, 21))
+    monkeypatch.setattr(strong_sources, "_flattened", lambda *given: solved.append(given[2]) or solve(*given))
+    problem = Problem(api.forward_field(ppm * lesion, grid) * mask, mask, grid)
+    found = strong_sources.find_strong_sources(problem, strong_sources.Suspects([np.s_[:, :, :]], 1.0))
+    assert [own.voxel_size[0] for own in solved] == pytest.approx([1.2] + [0.6] * fine_solves)
+    assert found[lesion].mean() == pytest.approx(ppm, rel=0.15) if fine_solves else found is None
 
 
 def test_a_dark_tumour_is_kept_and_is_no_source(fine_head, brain):

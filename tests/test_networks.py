@@ -203,3 +203,28 @@ def test_bad_weights_are_refused_and_never_unpickled(tmp_path):
         save_file(tensors, path, {"qsmprep": json.dumps(header)})
         with pytest.raises(DataError, match=said):
             load_network(read_header(path))
+
+
+@pytest.mark.parametrize(("name", "start"), [("k-qsm", np.s_[:, :2]), ("lcmnet", np.s_[:, 2:])])
+def test_a_network_that_refines_tkd_begins_there(name, start):
+    network = build_network(name, width=4).eval()
+    batch = Batch.of([network.encoding.features(blobs(Grid((32, 32, 32)), 12)[0])])
+    pair = torch.stack([network(batch).flatten(), batch.channels[start].flatten()])
+    assert torch.corrcoef(pair)[0, 1] > 0.95
+
+
+def test_lcmnet_pooled_over_the_brain_ignores_the_space_around_it():
+    problem, _ = blobs(Grid((48, 48, 48)), 12)
+
+    def change(pooling):
+        torch.manual_seed(0)
+        network, codes = build_network("lcmnet", width=4, pooling=pooling).eval(), []
+        network.codes[0].register_forward_hook(lambda _layer, _inputs, code: codes.append(code))
+        for margin in (0, 16):
+            network(Batch.of([network.encoding.features(padded(problem, margin))]))
+        return (codes[1] - codes[0]).norm()
+
+    def padded(problem, margin):
+        return problem.transformed(lambda volume: np.pad(volume, margin), Grid((48 + 2 * margin,) * 3))
+
+    assert change("paper") < 0.05 * change("code")

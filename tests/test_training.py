@@ -18,7 +18,7 @@ VARIANTS = [
     ("xqsm", {"mode": "cropped"}),
     ("noqsm", {"solver": "steepest-descent"}),
     ("lcmnet", {"modulation": False, "fusion": False}),
-    ("lcmnet", {"magnitude": False, "start": "field"}),
+    ("lcmnet", {"magnitude": False, "start": "field", "pooling": "paper"}),
 ]
 
 

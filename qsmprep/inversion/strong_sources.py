@@ -4,6 +4,8 @@ Around each place where the field is far beyond what tissue makes, total variati
 flattens tissue (as in STAR-QSM, Wei et al. 2015). Thick, strong bodies are kept.
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -27,6 +29,8 @@ _STRONG_PPM, _STRONG_IN_LESION_PPM, _EDGE_SHARE = 0.33, 0.22, 0.2
 # Thinner bodies are veins, and those at the surface are sinuses or bone.
 _SMALLEST_RADIUS_MM, _LEAST_DEPTH_MM = 3.6, 9.0
 _BEYOND_VENOUS_PPM = 0.6
+# The gain lets through what falls just short on the coarse grid.
+_SCREENING_MM, _SCREENING_GAIN = 1.2, 1.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +87,41 @@ def _strong_bodies(chi: Array, lesions: Array, deep: Array, grid: Grid, unit_mm:
                 yield dilate(within(core, grid, 4 * unit_mm) & (signed > _EDGE_SHARE * level))
 
 
+@dataclass(frozen=True, eq=False)
+class _Place:
+    """A part of a scan, with the weight of each voxel's field."""
+
+    field: Array
+    weight: Array
+    lesions: Array
+    outline: Array
+    grid: Grid
+
+    def cut(self, box: Box) -> _Place:
+        field = self.field[box]
+        return _Place(field, self.weight[box], self.lesions[box], self.outline[box], self.grid.with_shape(field.shape))
+
+    def coarse(self, blocks: Blocks) -> _Place:
+        weight = blocks.mean(self.weight)
+        field = blocks.mean(self.field * self.weight) / np.maximum(weight, np.float32(1e-6))
+        return _Place(field, weight, blocks.mean(self.lesions) > 0.5, blocks.mean(self.outline) > 0.5, blocks.grid)
+
+    def sources(self, unit_mm: float, gain: float = 1.0) -> Array:
+        chi = _flattened(self.field, self.weight, self.grid, unit_mm) * self.outline * np.float32(gain)
+        deep, found = ~within(~self.outline, self.grid, _LEAST_DEPTH_MM * unit_mm), np.zeros(chi.shape, bool)
+        for body in _strong_bodies(chi, self.lesions, deep, self.grid, unit_mm):
+            found |= body
+        return chi * found
+
+
+def _worth_a_fine_look(place: _Place, unit_mm: float) -> list[Box]:
+    """Most suspects are innocent, and on a fine grid a coarse look tells that at a fraction of the cost."""
+    blocks = Blocks(place.grid, _SCREENING_MM * unit_mm)
+    if blocks.grid.voxel_volume < 3 * place.grid.voxel_volume:
+        return [(slice(None),) * 3]
+    return suspects_around(place.coarse(blocks).sources(unit_mm, _SCREENING_GAIN) != 0, blocks, unit_mm).boxes
+
+
 def find_strong_sources(
     problem: Problem, suspects: Suspects, lesions: Array | None = None, outline: Array | None = None
 ) -> Array | None:
@@ -90,17 +129,16 @@ def find_strong_sources(
 
     `lesions` is where the magnitude shows one. Sources may lie anywhere in `outline`, by default the problem's mask.
     """
-    sources, unit_mm = np.zeros(problem.grid.shape, np.float32), suspects.unit_mm
-    outline = problem.mask if outline is None else outline
+    sources, mask = np.zeros(problem.grid.shape, np.float32), problem.mask
+    lesions, outline = np.zeros_like(mask) if lesions is None else lesions, mask if outline is None else outline
     for box in suspects.boxes:
-        mask = problem.mask[box]
-        grid, weight = problem.grid.with_shape(mask.shape), mask.astype(np.float32)
+        weight = mask[box].astype(np.float32)
         if problem.noise is not None:
             weight /= np.hypot(1, problem.noise[box] / np.float32(_TISSUE_FIELD_PPM))
-        chi = _flattened(problem.field[box], weight, grid, unit_mm) * outline[box]
-        deep = ~within(~outline[box], grid, _LEAST_DEPTH_MM * unit_mm)
-        for body in _strong_bodies(chi, mask & False if lesions is None else lesions[box], deep, grid, unit_mm):
-            sources[box][body] = chi[body]
+        place = _Place(problem.field[box], weight, lesions[box], outline[box], problem.grid.with_shape(weight.shape))
+        for inner in _worth_a_fine_look(place, suspects.unit_mm):
+            found = place.cut(inner).sources(suspects.unit_mm)
+            np.copyto(sources[box][inner], found, where=found != 0)
     return sources if sources.any() else None
 
 
