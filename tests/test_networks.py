@@ -15,6 +15,7 @@ from qsmprep.errors import DataError, UsageError
 from qsmprep.inversion.problem import Problem
 from qsmprep.networks import devices, inference
 from qsmprep.networks.features import Batch
+from qsmprep.networks.float32_cpu import Float32OnCpu
 from qsmprep.networks.geometry import in_training_geometry, is_axial_millimetre
 from qsmprep.networks.registry import build_network
 from qsmprep.networks.tiling import in_tiles
@@ -96,6 +97,17 @@ def test_gradients_of_small_volumes_survive_mixed_precision():
         loss = layer(volume).square().sum()
         assert torch.is_autocast_enabled("cpu")
     torch.testing.assert_close(torch.autograd.grad(loss, layer.weight)[0], exact)
+
+
+@pytest.mark.parametrize(("kernel", "padding", "depth"), [(3, 1, 8), (3, 0, 4), (3, 1, 7), (3, 1, 2), (1, 0, 5)])
+def test_float32_shortcuts_change_neither_values_nor_gradients(kernel, padding, depth):
+    layer, volume = torch.nn.Conv3d(3, 4, kernel, padding=padding), torch.randn(1, 3, depth, 5, 6, requires_grad=True)
+    with Float32OnCpu():
+        quick = layer(volume)
+    results = [
+        (y, *torch.autograd.grad(y.square().mean(), (volume, *layer.parameters()))) for y in (quick, layer(volume))
+    ]
+    torch.testing.assert_close(*results)
 
 
 def test_k_qsm_gets_its_own_target_back():

@@ -20,8 +20,8 @@ from qsmprep.dataset.fingerprint import fingerprint
 from qsmprep.errors import QsmprepError
 from qsmprep.interfaces import store
 from qsmprep.interfaces.failure import Failure
-from qsmprep.interfaces.heap import reusing_memory
 from qsmprep.physics.fourier import use_threads
+from qsmprep.physics.heap import reusing_memory
 from qsmprep.stages.result import StageResult
 
 _PLAIN_TRAITS = {str: traits.Str, int: traits.Int, float: traits.Float, bool: traits.Bool}

@@ -102,6 +102,10 @@ def mixed_precision(device: torch.device) -> AbstractContextManager[Any]:
     """bfloat16 convolutions where the hardware has them, float32 elsewhere."""
     import torch
 
+    from qsmprep.networks.float32_cpu import Float32OnCpu
+
+    if device.type == "cpu" and not has_fast_bfloat16(device):
+        return Float32OnCpu()
     return torch.autocast(device.type, torch.bfloat16, enabled=has_fast_bfloat16(device))
 
 

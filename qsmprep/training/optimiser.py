@@ -1,8 +1,12 @@
 """Adam, AdamW, or Muon for the convolution kernels and AdamW for the rest, with state that safetensors can hold."""
 
+from contextlib import nullcontext
+
 import torch
 from torch import Tensor, nn
 
+from qsmprep.networks.devices import has_fast_bfloat16
+from qsmprep.networks.float32_cpu import Float32OnCpu
 from qsmprep.training.recipe import TrainingRecipe
 
 _FEWEST_CHANNELS = 4
@@ -34,9 +38,10 @@ class Optimiser:
             nn.utils.clip_grad_norm_(self._network.parameters(), self._recipe.gradient_clip)
         for kernel, matrix in zip(self._kernels, self._matrices, strict=True):
             matrix.grad = None if kernel.grad is None else _as_matrix(kernel.grad)
-        for part in self._parts:
-            part.param_groups[0]["lr"] = rate
-            part.step()
+        with Float32OnCpu() if loss.is_cpu and not has_fast_bfloat16(loss.device) else nullcontext():
+            for part in self._parts:
+                part.param_groups[0]["lr"] = rate
+                part.step()
 
     def tensors(self) -> dict[str, Tensor]:
         return {

@@ -21,6 +21,7 @@ from qsmprep.networks.hybrid.first_generation import FirstGeneration
 from qsmprep.networks.registry import build_network
 from qsmprep.networks.weightfile import Weights, load_network, serialise
 from qsmprep.physics.fourier import thread_count, use_threads
+from qsmprep.physics.heap import reusing_memory
 from qsmprep.simulation.examples import EXAMPLES_PER_HEAD, Example
 from qsmprep.training.augmentation import augmented
 from qsmprep.training.differences import DifferenceObjective
@@ -98,7 +99,8 @@ def _fit(trainer: Trainer, pairs: Sequence[Callable[[], Example]], work_dir: Pat
     def on_step(history: History, steps: int) -> None:
         progress(f"Training, loss {np.mean(history.training[-50:]):.4f}", len(history.training), steps)
 
-    trainer.run(list(chain(*prepared[: total - held_out])), list(chain(*prepared[total - held_out :])), on_step)
+    with reusing_memory():
+        trainer.run(list(chain(*prepared[: total - held_out])), list(chain(*prepared[total - held_out :])), on_step)
 
 
 def train(
