@@ -100,7 +100,17 @@ def _whole_cycles(phase: Array, weight: Array, times: Sequence[float], step: Arr
 
 def _inside(echoes: Array, mask: Array) -> Array:
     """As `echoes[:, mask]`, which is several times slower and interleaves the echoes."""
-    return np.stack(each(lambda echo: echo[mask], echoes))
+    values = np.empty((len(echoes), np.count_nonzero(mask)), np.result_type(echoes, np.float32))
+    each(lambda echo: np.copyto(values[echo], echoes[echo][mask]), range(len(echoes)))
+    return values
+
+
+def _relative_signal(magnitude: Array, mask: Array, floor: float) -> tuple[Array, float]:
+    """Inside the mask and as a share of the first echo's mean, which is given too."""
+    signal = _inside(magnitude, mask)
+    scale = float(signal[0].mean())
+    signal /= np.float32(scale)
+    return np.maximum(signal, floor, out=signal), scale
 
 
 def _scatter(values: Array, mask: Array) -> Array:
@@ -158,8 +168,8 @@ def fit_field(
     """
     mask = mask.astype(bool, copy=False)
     radians_per_ppm_second = 2 * np.pi * frequency_mhz
-    scale = float(magnitude[0][mask].mean())
-    weight = np.maximum(_inside(magnitude, mask) / np.float32(scale), 1e-3) ** 2
+    weight, scale = _relative_signal(magnitude, mask, 1e-3)
+    weight **= 2
     sigma = max(finest_detail(magnitude[0], mask) / scale, 1e-5)
     if len(echo_times) == 1:
         field = echo_field(phase[0], echo_times[0], frequency_mhz, mask, grid, unwrap)
@@ -172,6 +182,7 @@ def fit_field(
     measured = _inside(phase, mask)
     step += CYCLE * _whole_cycles(measured, weight, echo_times, step)
     fit = _fit_echoes(measured, weight, echo_times, step)
+    del measured, weight, wrapped
 
     residual, local_variance = None, np.full(step.size, sigma**2)
     if (freedom := len(echo_times) - 2) > 0:
@@ -204,8 +215,7 @@ def echo_weights(magnitude: Array, echo_times: Sequence[float]) -> Array:
 
 def fit_r2star(magnitude: Array, echo_times: Sequence[float], mask: Array) -> Array:
     """The decay rate in 1/s: a line through log magnitude, weighted by squared magnitude."""
-    signal = _inside(magnitude, mask)
-    signal = np.maximum(signal / signal[0].mean(), 1e-4)
+    signal, _ = _relative_signal(magnitude, mask, 1e-4)
 
     def add_echoes(fit: _LineFit, piece: slice) -> None:
         for time, echo in zip(echo_times, signal[:, piece], strict=True):

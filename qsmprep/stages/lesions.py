@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from qsmprep.masking.outline import gaps
+from qsmprep.masking.outline import Gap
 from qsmprep.physics.grid import Array
 from qsmprep.stages.brain import BrainMask
 from qsmprep.stages.result import Space, StageResult
@@ -51,8 +51,11 @@ def _strong_sources(sources: Array, space: Space) -> str:
     return f"The brain holds a strong source, such as {kind}: {_listed(items)}. Regions that it touches include it."
 
 
-def describe_lesions(brain: BrainMask, valid: Array, sources: Array | None) -> LesionReport:
-    space, (found, left_out) = brain.space, gaps(brain.mask, valid, brain.space.grid)
+def describe_lesions(
+    brain: BrainMask, valid: Array, sources: Array | None, holes: tuple[list[Gap], Array]
+) -> LesionReport:
+    """`holes` is what `gaps` finds between the brain and `valid`."""
+    space, (found, left_out) = brain.space, holes
     warnings = [] if sources is None else [_strong_sources(sources, space)]
     notes = []
     if inside := [f"{_millilitres(gap.volume_ml)} at {_place(gap.centre, space)}" for gap in found if not gap.routine]:

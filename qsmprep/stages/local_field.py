@@ -12,12 +12,14 @@ from qsmprep.inversion.problem import Problem
 from qsmprep.inversion.strong_sources import field_of_sources
 from qsmprep.inversion.wiener import rough_map
 from qsmprep.masking.intensity import is_human_sized
+from qsmprep.masking.outline import gaps
 from qsmprep.masking.quality import with_good_phase
 from qsmprep.masking.slab import slab_thickness
 from qsmprep.methods import BACKGROUND, UNWRAPPING
 from qsmprep.phase.average import average_local_fields
 from qsmprep.phase.bipolar import without_ramp
 from qsmprep.physics.grid import Array
+from qsmprep.physics.threads import side_by_side
 from qsmprep.stages.b0 import check_b0
 from qsmprep.stages.brain import BrainMask
 from qsmprep.stages.field_fit import without_field
@@ -127,12 +129,16 @@ def find_local_field(
     valid = slab.cut(valid) if slab else valid
 
     b0 = check_b0(field * valid, valid, total.noise, signal.space)
-    rough_chi = rough_map(Problem(field * valid, valid, b0.space.grid, noise=total.noise))
     abnormal = brain.lesions if sources is None else brain.lesions | (sources != 0)
-    sign = decide_sign(rough_chi, valid, abnormal, signal.magnitude, total.r2star, b0.space.grid, phase_sign)
+
+    def first_look() -> tuple[Array, PhaseSign]:
+        chi = rough_map(Problem(field * valid, valid, b0.space.grid, noise=total.noise))
+        return chi, decide_sign(chi, valid, abnormal, signal.magnitude, total.r2star, b0.space.grid, phase_sign)
+
+    (rough_chi, sign), holes = side_by_side(first_look, lambda: gaps(brain.mask, valid, brain.space.grid))
     if sources is not None:
         field, sources = field + strong_field, np.float32(sign.factor) * sources
-    lesions = describe_lesions(brain, valid, sources)
+    lesions = describe_lesions(brain, valid, sources, holes)
     thickness = _thin_slab(slab.cut(total.reliable) if slab else total.reliable, signal.space)
     thin = (
         f"The scan covers a slab of {thickness or 0:.0f} mm. Classical inversions lose deep grey contrast below "

@@ -57,6 +57,8 @@ def collect_echoes(
             echo = list(cropped_in_k_space(echo[0], echo[1], space.grid.shape))
         magnitude[number], phase[number] = echo
         corrections += made
+        # Or they would stay in memory while the next echo is read.
+        del parts, echo
     unmeasured, warnings = constant_fill(magnitude, phase), []
     if unmeasured.any():
         if (magnitude[0][unmeasured] > 0.3 * np.percentile(magnitude[0], 98)).sum() > 0.001 * unmeasured.size:

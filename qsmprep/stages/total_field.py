@@ -77,12 +77,12 @@ def fit_total_field(signal: Signal, brain: BrainMask, slab: Slab | None = None, 
         raise ScanError("background removal needs at least three slices; acquire a thicker volume")
     grid, inside, times = window.grid, window.cut(mask), signal.echo_times
     magnitude, phase = window.cut(signal.magnitude), window.cut(signal.phase)
-    ramp = bipolar_ramp(magnitude, phase, times, inside, grid)
-    echoes = Echoes(magnitude, without_ramp(phase, ramp), times, signal.frequency_mhz, inside, grid)
-    fit, r2star = side_by_side(
-        lambda: fit_around_sources(echoes, window.cut(brain.lesions & mask), unwrap),
+    ramp, r2star = side_by_side(
+        lambda: bipolar_ramp(magnitude, phase, times, inside, grid),
         lambda: window.paste(fit_r2star(magnitude, times, inside)) if len(times) > 1 else None,
     )
+    echoes = Echoes(magnitude, without_ramp(phase, ramp), times, signal.frequency_mhz, inside, grid)
+    fit = fit_around_sources(echoes, window.cut(brain.lesions & mask), unwrap)
     noise_ppm = float(np.median(fit.noise[fit.reliable]))
 
     unwrapping = UNWRAPPING["laplacian" if fit.open_fringes else unwrap].description
