@@ -19,7 +19,8 @@ from qsmprep.networks.weightfile import read_header, serialise
 from qsmprep.training.recipe import read_recipe, shipped_recipe
 from qsmprep.training.run import train
 
-STEPS, HEADS = 600, 6
+STEPS, HEADS, LARGEST_PATCH = 600, 5, 48
+NARROWER = {"diam-cnn": {"width": 8}, "xqsm": {"width": 16}}
 VARIANTS = {
     "diam-cnn": [{"without": "field"}, {"without": "faithful"}, {"without": "degraded"}],
     "k-qsm": [{"threshold": 0.2}, {"consistency": 0}],
@@ -30,12 +31,14 @@ VARIANTS = {
 
 
 def trained(network: str, changed: dict, start: int, work: Path) -> Path:
-    recipe = replace(read_recipe(shipped_recipe(network)), steps=STEPS, heads=HEADS)
+    recipe = read_recipe(shipped_recipe(network))
+    recipe = replace(recipe, steps=STEPS, heads=HEADS, patch=min(recipe.patch, LARGEST_PATCH))
+    options = recipe.options | NARROWER.get(network, {}) | changed
     path = work / "_".join([network, *(f"{key}-{value}" for key, value in changed.items()), f"{start}.safetensors"])
     if not path.exists():
         torch.manual_seed(start)
         initial = path.with_suffix(".initial")
-        initial.write_bytes(serialise(build_network(network, **recipe.options | changed), network, {}))
+        initial.write_bytes(serialise(build_network(network, **options), network, {}))
         train(recipe, path, work, start_from=read_header(initial))
     return path
 
