@@ -28,7 +28,7 @@ class _SplitBregman:
         self.grid = Grid(mask.shape)
         slopes = np.abs(gradient(guide * mask, self.grid))
         self.smooth = slopes <= np.quantile(slopes[:, mask], 1 - edge_share)
-        self.chi = np.zeros(mask.shape, np.float32)
+        self.chi: Array = np.zeros(mask.shape, np.float32)
         self.sparse, self.bregman = np.zeros_like(slopes), np.zeros_like(slopes)
         self.penalty, self.gap = _FIRST_PENALTY, np.inf
 

@@ -135,7 +135,8 @@ def find_local_field(
         chi = rough_map(Problem(field * valid, valid, b0.space.grid, noise=total.noise))
         return chi, decide_sign(chi, valid, abnormal, signal.magnitude, total.r2star, b0.space.grid, phase_sign)
 
-    (rough_chi, sign), holes = side_by_side(first_look, lambda: gaps(brain.mask, valid, brain.space.grid))
+    looked, holes = side_by_side(first_look, lambda: gaps(brain.mask, valid, brain.space.grid))
+    rough_chi, sign = looked
     if sources is not None:
         field, sources = field + strong_field, np.float32(sign.factor) * sources
     lesions = describe_lesions(brain, valid, sources, holes)
