@@ -19,11 +19,13 @@ from support import (
     qsmprep,
     save,
     sidecar,
+    table,
     tools,
     truth,
 )
 
 from qsmprep import api
+from qsmprep.dataset.atlas_files import load_t1w
 from qsmprep.dataset.names import derivative_names, entities_of, joined
 from qsmprep.inversion.problem import Problem
 from qsmprep.inversion.wiener import rough_map
@@ -204,6 +206,22 @@ def test_a_mask_on_the_t1w_grid_follows_the_head(simulated, tmp_path):
     result = api.reconstruct(one(study / "sub-01", "*1_part-mag*.gz"), derivatives=tmp_path, inversion="tkd")
     assert (result.brain_mask.get_fdata() != brain).sum() < 0.03 * brain.sum()
     assert "on the T1-weighted image" in result.methods
+
+
+@pytest.mark.slow
+def test_lesion_labels_on_the_t1w_grid_follow_the_head(simulated, tmp_path):
+    study = simulated("--voxel-size", 3, "--t1w", "--seed", 2)
+    iron, t1w = truth(study) > 0.1, nib.load(one(study, "*T1w.nii.gz"))
+    save(tmp_path / "own/sub-01/anat/sub-01_space-T1w_desc-lesion_dseg.nii", iron.astype(np.uint8), t1w.affine)
+    assert qsmprep(study, tmp_path / "out", "participant", *QUICK, "--lesion-masks", "-d", tmp_path / "own") == 0
+    (row,), chi = table(one(tmp_path / "out", "*seg-lesions*stats.tsv")), chimap(tmp_path / "out")
+    assert float(row["mean"]) == pytest.approx(chi[iron & (chi != 0)].mean(), rel=0.02)
+
+
+@pytest.mark.parametrize("value", [0, 7, np.nan])
+def test_a_blank_t1w_is_set_aside_by_name(tmp_path, value):
+    t1w = load_t1w(save(tmp_path / "sub-01_T1w.nii", np.full((8, 8, 8), value, np.float32), np.eye(4)))
+    assert t1w.image is None and "sub-01_T1w.nii is blank" in t1w.fault
 
 
 def test_no_reference_is_said_to_equal_the_whole_brain(small_study, tmp_path):

@@ -7,7 +7,7 @@ import numpy as np
 
 from qsmprep.anatomy.atlases import Atlas, added_regions, built_in_atlas, indices_of, region_names
 from qsmprep.anatomy.regions import NativeLabels
-from qsmprep.dataset.images import Geometry, load_volume, save_image
+from qsmprep.dataset.images import Geometry, load_anatomy, load_volume, save_image
 from qsmprep.dataset.names import entities_of, label
 from qsmprep.dataset.tables import read_table, write_table
 from qsmprep.errors import DataError, UsageError
@@ -112,7 +112,7 @@ class AtlasChoice:
 def load_t1w(path: Path | None) -> T1w | None:
     """A broken T1w costs a scan only a warning."""
     try:
-        return T1w(path.name, load_volume(path)[0]) if path else None
+        return T1w(path.name, load_anatomy(path)[0]) if path else None
     except DataError as error:
         return T1w(path.name if path else "", None, str(error))
 

@@ -191,6 +191,14 @@ def load_volume(path: Path, like: Geometry | None = None, what: str = "the scan"
     return Volume(data, geometry.affine), geometry
 
 
+def load_anatomy(path: Path) -> tuple[Volume, Geometry]:
+    """An image that a scan can be aligned to."""
+    volume, geometry = load_volume(path)
+    if volume.data.max() <= max(volume.data.min(), 0):
+        raise DataError(f"{path} is blank: copy or convert it again.")
+    return volume, geometry
+
+
 def load_mask(path: Path, like: Geometry, what: str = "the scan") -> Array:
     mask = load_volume(path, like, what)[0].data > 0.5
     if not mask.any():

@@ -8,7 +8,7 @@ import numpy as np
 from qsmprep.anatomy.regions import NativeLabels
 from qsmprep.anatomy.rigid import align_t1w
 from qsmprep.dataset.atlas_files import LARGEST_INDEX, names_beside
-from qsmprep.dataset.images import Geometry, load_volume, open_image
+from qsmprep.dataset.images import Geometry, load_anatomy, load_volume, open_image
 from qsmprep.errors import DataError
 from qsmprep.physics.volume import Volume
 from qsmprep.stages.brain import BrainMask
@@ -42,7 +42,7 @@ def read_lesions(brain: BrainMask, geometry: Geometry, supplied: SuppliedLesions
     if not indices:
         return LesionLabels(notes=(f"{supplied.path.name} marks no lesion.",))
     if on_t1w and supplied.t1w:
-        to_t1w = align_t1w(space.volume(brain.magnitude), brain.mask, load_volume(supplied.t1w)[0], seed)
+        to_t1w = align_t1w(space.volume(brain.magnitude), brain.mask, load_anatomy(supplied.t1w)[0], seed)
         labels = Volume(labels.data, np.linalg.inv(to_t1w) @ labels.affine)
     names = names_beside(supplied.path) if supplied.names else {}
     native = NativeLabels(

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from qsmprep.dataset import fsl
-from qsmprep.dataset.images import Geometry, load_mask, load_volume, open_image
+from qsmprep.dataset.images import Geometry, load_anatomy, load_mask, open_image
 from qsmprep.errors import DataError
 from qsmprep.masking.intensity import root_sum_of_squares
 from qsmprep.physics.resizing import nearest
@@ -36,7 +36,7 @@ def brain_mask(
 ) -> BrainMask:
     shape = signal.space.grid.shape
     if supplied and supplied.t1w and supplied.is_on_t1w_grid(geometry):
-        t1w, own = load_volume(supplied.t1w)
+        t1w, own = load_anatomy(supplied.t1w)
         return brain_from_t1w(signal, t1w, Volume(load_mask(supplied.path, own), t1w.affine))
     if supplied:
         return given_brain(signal, nearest(load_mask(supplied.path, geometry), shape))
