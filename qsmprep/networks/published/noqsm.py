@@ -1,6 +1,7 @@
 """NoQSM-net (Zhang et al. 2024, doi:10.1109/ACCESS.2024.3368518).
 
-A CNN proposes z; then |W (D chi - field)|^2 + lambda |chi - z|^2 is minimised numerically.
+A CNN proposes z; then |W (D chi - field)|^2 + lambda |chi - z|^2 is minimised numerically. Left free, lambda can fall
+so low that a few steps no longer converge, and they add streaks that the CNN cannot foresee; `least_penalty` bounds it.
 """
 
 from collections.abc import Callable
@@ -50,7 +51,13 @@ class ImplicitSolve(torch.autograd.Function):
 
 class NoQsm(Network):
     def __init__(
-        self, width: int = 32, rounds: int = 1, solver: str = "cg", steps: int = 7, implicit_gradient: bool = True
+        self,
+        width: int = 32,
+        rounds: int = 1,
+        solver: str = "cg",
+        steps: int = 7,
+        implicit_gradient: bool = True,
+        least_penalty: float = 0.0,
     ) -> None:
         if solver not in ("cg", "steepest-descent"):
             raise ValueError("solver is cg or steepest-descent")
@@ -61,6 +68,7 @@ class NoQsm(Network):
             solver=solver,
             steps=steps,
             implicit_gradient=implicit_gradient,
+            least_penalty=least_penalty,
         )
         self.raw_penalty = nn.Parameter(torch.tensor(-1.0))
         self.denoiser = nn.Sequential(
@@ -73,7 +81,7 @@ class NoQsm(Network):
 
     def forward(self, batch: Batch, convolve: Convolve = whole) -> Tensor:
         field, weight = batch.channels.split(1, dim=1)
-        penalty = nn.functional.softplus(4 * self.raw_penalty + 2)
+        penalty = self.options["least_penalty"] + nn.functional.softplus(4 * self.raw_penalty + 2)
 
         def solve(rhs: Tensor, shift: Tensor) -> Tensor:
             return conjugate_gradient(
