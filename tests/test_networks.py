@@ -1,5 +1,6 @@
 import json
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -86,6 +87,20 @@ def test_the_implicit_gradient_equals_the_unrolled_one():
         ).backward()
         gradients.append(torch.cat([parameter.grad.ravel() for parameter in network.parameters()]))
     assert (gradients[0] - gradients[1]).norm() < 0.01 * gradients[1].norm()
+
+
+def test_noqsm_keeps_its_least_penalty_when_the_learnt_one_vanishes():
+    problem, _ = blobs(Grid((16, 16, 16)), 7)
+    network = build_network("noqsm", width=4, steps=30, least_penalty=0.05)
+    torch.nn.init.constant_(network.raw_penalty, -10)
+    batch = Batch.of([network.encoding.features(problem)])
+    field, weight = batch.channels.split(1, dim=1)
+    batch = replace(batch, mask=torch.ones_like(batch.mask))
+    with torch.no_grad():
+        chi = network(batch, convolve=lambda _, start: -start)
+    # With a proposal of zero, the map is Tikhonov's.
+    gradient = batch.field_of(weight * (batch.field_of(chi) - field)) + 0.05 * chi
+    assert gradient.norm() < 1e-3 * (0.05 * chi).norm()
 
 
 def test_gradients_of_small_volumes_survive_mixed_precision():

@@ -27,7 +27,8 @@ def test_training_lowers_the_loss_on_the_same_patches(pairs, tmp_path, name, opt
     """Both runs draw the same patches, so only learning can part their losses."""
 
     def last_losses(rate):
-        steps = 16 if name == "hybrid" else 10
+        # These two begin at a conventional estimate, so their first gains are small.
+        steps = {"hybrid": 16, "lcmnet": 30}.get(name, 10)
         recipe = TrainingRecipe(name, {"width": 4, **options}, steps, 1, 32, learning_rate=rate, warmup_steps=2)
         output = tmp_path / f"{rate}.safetensors"
         histories = run.train(recipe, output, tmp_path, pairs=find_pairs(pairs)[:1])
