@@ -17,7 +17,7 @@ from qsmprep.training.recipe import TrainingRecipe
 VARIANTS = [
     ("xqsm", {"mode": "cropped"}),
     ("noqsm", {"solver": "steepest-descent"}),
-    ("lcmnet", {"modulation": False, "fusion": False}),
+    ("lcmnet", {"modulation": False, "fusion": False, "width": 8}),
     ("lcmnet", {"magnitude": False, "start": "field", "pooling": "paper"}),
 ]
 
