@@ -68,6 +68,15 @@ def test_lesions_streak_less_than_with_tkd(brain, method):
         assert (ours[bleed].mean(), ours[stone].mean()) == pytest.approx((0.8, -0.4), rel=0.15)
 
 
+@pytest.mark.parametrize("method", ["diam-cnn", "noqsm"])
+def test_the_papers_networks_measure_lesions_of_either_sign(brain, method):
+    chi, mask, grid = brain
+    bleed, stone = ball(grid.shape, (30, 34, 48), 5), ball(grid.shape, (60, 34, 48), 4)
+    field = measured(np.select([bleed, stone], [0.8, -0.4], chi), mask, grid, 0.001)
+    found = api.invert(field, mask, grid, method).chi
+    assert (found[bleed].mean(), found[stone].mean()) == pytest.approx((0.8, -0.4), rel=0.25)
+
+
 @pytest.mark.parametrize(
     ("method", "blur", "limit"), [("hybrid", 0, 7), ("hybrid", 4, 20), ("tv", 0, 6), ("tv", 4, 20)]
 )
@@ -153,7 +162,7 @@ def test_invert_refuses_hertz_and_never_overwrites_its_input(brain, tmp_path, ca
 
 # hybrid gives up some of this score to return differences at their size.
 LIMITS = {"hybrid": 62, "tv": 62, "tkd": 87, "ilsqr": 78, "medi": 78, "star": 78, "sfcr": 75}
-LIMITS |= {"modl-qsm": 75, "deepqsm": 75}
+LIMITS |= {"modl-qsm": 75, "deepqsm": 75, "diam-cnn": 64}
 
 
 @pytest.mark.slow

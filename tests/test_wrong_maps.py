@@ -214,8 +214,8 @@ def test_lesion_labels_on_the_t1w_grid_follow_the_head(simulated, tmp_path):
     iron, t1w = truth(study) > 0.1, nib.load(one(study, "*T1w.nii.gz"))
     save(tmp_path / "own/sub-01/anat/sub-01_space-T1w_desc-lesion_dseg.nii", iron.astype(np.uint8), t1w.affine)
     assert qsmprep(study, tmp_path / "out", "participant", *QUICK, "--lesion-masks", "-d", tmp_path / "own") == 0
-    (row,), chi = table(one(tmp_path / "out", "*seg-lesions*stats.tsv")), chimap(tmp_path / "out")
-    assert float(row["mean"]) == pytest.approx(chi[iron & (chi != 0)].mean(), rel=0.02)
+    (mean,), chi = table(one(tmp_path / "out", "*seg-lesions*stats.tsv"))["mean"], chimap(tmp_path / "out")
+    assert mean == pytest.approx(chi[iron & (chi != 0)].mean(), rel=0.02)
 
 
 @pytest.mark.parametrize("value", [0, 7, np.nan])
