@@ -56,12 +56,18 @@ def test_any_geometry_keeps_the_scale(brain, method, steps, b0):
     assert scores["slope"] == pytest.approx(1, abs=0.15)
 
 
-@pytest.mark.parametrize("method", ["hybrid", "tv", "ilsqr", "medi", "star"])
-def test_lesions_streak_less_than_with_tkd(brain, method):
+@pytest.fixture(scope="module")
+def injured(brain):
     chi, mask, grid = brain
     bleed, stone = ball(grid.shape, (30, 34, 48), 5), ball(grid.shape, (60, 34, 48), 4)
     chi = np.select([bleed, stone], [0.8, -0.4], chi).astype(np.float32)
-    field, around = measured(chi, mask, grid, 0.001), dilate(bleed, 14) & ~dilate(bleed, 2) & mask
+    return chi, measured(chi, mask, grid, 0.001), bleed, stone
+
+
+@pytest.mark.parametrize("method", ["hybrid", "tv", "ilsqr", "medi", "star"])
+def test_lesions_streak_less_than_with_tkd(brain, injured, method):
+    (_, mask, grid), (chi, field, bleed, stone) = brain, injured
+    around = dilate(bleed, 14) & ~dilate(bleed, 2) & mask
     ours, tkd = (api.invert(field, mask, grid, name).chi for name in (method, "tkd"))
     assert error_percent(ours, chi, around) < error_percent(tkd, chi, around)
     if method in ("hybrid", "tv"):
@@ -69,10 +75,8 @@ def test_lesions_streak_less_than_with_tkd(brain, method):
 
 
 @pytest.mark.parametrize("method", ["diam-cnn", "noqsm"])
-def test_the_papers_networks_measure_lesions_of_either_sign(brain, method):
-    chi, mask, grid = brain
-    bleed, stone = ball(grid.shape, (30, 34, 48), 5), ball(grid.shape, (60, 34, 48), 4)
-    field = measured(np.select([bleed, stone], [0.8, -0.4], chi), mask, grid, 0.001)
+def test_the_papers_networks_measure_lesions_of_either_sign(brain, injured, method):
+    (_, mask, grid), (_, field, bleed, stone) = brain, injured
     found = api.invert(field, mask, grid, method).chi
     assert (found[bleed].mean(), found[stone].mean()) == pytest.approx((0.8, -0.4), rel=0.25)
 
