@@ -1,10 +1,13 @@
 """Every further example, and every varied patch, must still obey the dipole model."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import ndimage
 from support import ball
 
 from qsmprep.errors import UsageError
@@ -56,6 +59,18 @@ def test_a_varied_spectrum_still_equals_its_target_outside_the_cone():
     outside = batch.channels[:, 2:3].abs() > 0.2 * KERNEL_GAIN
     assert ((batch.channels[:, :2] - target) * outside).norm() < 0.15 * (target * outside).norm()
     assert (target - unvaried).norm() > unvaried.norm()
+
+
+def test_a_varied_magnitude_keeps_its_edges_but_not_their_sign():
+    iron = CHI > 0
+    example = replace(EXAMPLE, problem=replace(EXAMPLE.problem, magnitude=np.float32(900) * MASK * (1 - 0.5 * iron)))
+    recipe, rng = TrainingRecipe("lcmnet", varied_magnitude=True), np.random.default_rng(0)
+    varied = [copy.problem for _ in range(30) for copy in augmented(example, recipe, rng)]
+    rim = ndimage.binary_dilation(iron) & ~iron
+    steps = [own.magnitude[iron].mean() / own.magnitude[rim].mean() for own in varied if own.magnitude is not None]
+    assert 15 < len(steps) < 30
+    assert min(steps) < 0.5 < 1.25 < max(steps)
+    assert all(own.field is example.problem.field for own in varied)
 
 
 def test_only_a_network_in_k_space_takes_varied_spectra():

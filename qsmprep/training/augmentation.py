@@ -20,6 +20,8 @@ from qsmprep.training.recipe import TrainingRecipe
 _SOURCE_RADII_MM, _SOURCES = (2, 8), 5
 _NOISE_PPM = 0.001
 _TEXTURE_MM, _LARGEST_TEXTURE_PPM = (0.3, 0.7, 1.5, 3, 6), 0.013
+_WITHOUT_MAGNITUDE, _CONTRAST_GAINS = 0.25, (-1.0, 1.5)
+_SHADING_SD, _SHADING_MM = 0.15, 20
 
 
 def _simulated(problem: Problem, chi: Array, rng: np.random.Generator, noise_ppm: float = _NOISE_PPM) -> Example:
@@ -83,7 +85,18 @@ def retextured(example: Example, rng: np.random.Generator) -> Example:
     return _simulated(replace(problem, noise=None), chi, rng, log_uniform(rng, 0.0003, 0.002))
 
 
-def augmented(example: Example, recipe: TrainingRecipe, rng: np.random.Generator) -> Iterator[Example]:
+def with_other_magnitude(example: Example, rng: np.random.Generator) -> Example:
+    """Another contrast and shading, or no magnitude: a network would otherwise read the map off the simulator's."""
+    problem = example.problem
+    if problem.magnitude is None or rng.random() < _WITHOUT_MAGNITUDE:
+        return replace(example, problem=replace(problem, magnitude=None))
+    contrast = problem.magnitude / np.median(problem.magnitude[problem.mask]) - 1
+    shading = np.exp(_SHADING_SD * smooth_noise(problem.grid, _SHADING_MM, rng))
+    magnitude = np.maximum(1 + float(rng.uniform(*_CONTRAST_GAINS)) * contrast, 0) * shading * problem.mask
+    return replace(example, problem=replace(problem, magnitude=magnitude))
+
+
+def _with_copies(example: Example, recipe: TrainingRecipe, rng: np.random.Generator) -> Iterator[Example]:
     yield scaled(example, -1) if rng.random() < recipe.negated else example
     if recipe.augmented < 1 and rng.random() >= recipe.augmented:
         return
@@ -94,3 +107,8 @@ def augmented(example: Example, recipe: TrainingRecipe, rng: np.random.Generator
         yield _simulated(example.problem, example.chi * np.float32(rng.uniform(1, recipe.amplification)), rng)
     if recipe.added_sources_ppm:
         yield with_sources(example, recipe.added_sources_ppm, rng)
+
+
+def augmented(example: Example, recipe: TrainingRecipe, rng: np.random.Generator) -> Iterator[Example]:
+    for copy in _with_copies(example, recipe, rng):
+        yield with_other_magnitude(copy, rng) if recipe.varied_magnitude else copy

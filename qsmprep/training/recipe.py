@@ -96,6 +96,7 @@ class TrainingRecipe:
     dipole_tilts: tuple[float, ...] = _numbers((), -90, 90)
     amplification: float = _number(1.0, 1, 100)
     added_sources_ppm: float = _number(0.0, 0, 10)
+    varied_magnitude: bool = _switch(False)
 
     parts: dict[str, dict[str, Any]] = field(default_factory=dict)
 
