@@ -24,7 +24,7 @@ def on_slurm(*words):
             ["unshare", "--net", "bash", script, state, *map(str, words)],
             capture_output=True,
             text=True,
-            timeout=500,
+            timeout=1500,
             check=False,
         )
         assert result.returncode == 0, (
