@@ -6,7 +6,9 @@ import os
 import resource
 import signal
 import subprocess
+import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -60,6 +62,14 @@ def living(session):
     return found
 
 
+def is_simulating(pid):
+    with suppress(OSError):
+        return (
+            b"spawn_main" in Path(f"/proc/{pid}/cmdline").read_bytes()
+            and "scipy" in Path(f"/proc/{pid}/maps").read_text()
+        )
+
+
 def assert_only_whole_files(out):
     for path in out.rglob("*"):
         assert not path.name.startswith(".partial")
@@ -103,6 +113,16 @@ def test_a_killed_worker_is_reported_and_the_other_subject_finishes(study, expec
     assert process.returncode == 1
     assert "worker was killed" in printed and "Traceback" not in printed
     np.testing.assert_array_equal(chimap(tmp_path, "sub-02"), expected)
+
+
+def test_a_killed_training_leaves_no_simulator_running(tmp_path):
+    words = [Path(sys.executable).with_name("qsmprep-tools"), "train", "k-qsm", "--nprocs", "1"]
+    with subprocess.Popen(
+        [*words, "-w", tmp_path, "-o", tmp_path / "k.safetensors"], start_new_session=True
+    ) as process:
+        wait_for(lambda: any(is_simulating(pid) for pid in living(process.pid) if pid != process.pid))
+        process.kill()
+    wait_for(lambda: not living(process.pid))
 
 
 def test_a_full_disk_is_one_sentence_and_the_run_resumes(study, expected, tmp_path):

@@ -7,12 +7,13 @@ import multiprocessing
 import os
 import signal
 import sys
-import threading
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from multiprocessing import forkserver
 from multiprocessing.context import BaseContext
+
+from qsmprep.physics.orphans import end_with_parent
 
 
 @contextmanager
@@ -45,19 +46,11 @@ def warm_context() -> BaseContext:
 
 
 def _start_worker() -> None:
-    """Left alone, the workers of a killed run would go on writing into the folders of the resumed one."""
-    parent = multiprocessing.parent_process()
-    assert parent is not None
-
-    def watch() -> None:
-        parent.join()
-        os._exit(1)
-
     import nipype  # noqa: F401 (it installs its handler on import)
 
     logging.getLogger("nipype").handlers = [logging.NullHandler()]
     signal.signal(signal.SIGINT, lambda *_: os._exit(130))
-    threading.Thread(target=watch, daemon=True).start()
+    end_with_parent()
 
 
 def new_pool(size: int) -> ProcessPoolExecutor:

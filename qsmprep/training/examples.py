@@ -14,6 +14,7 @@ from qsmprep.dataset.atomic import write_bytes
 from qsmprep.inversion.problem import Problem
 from qsmprep.physics.fourier import thread_count, use_threads
 from qsmprep.physics.grid import Array, Grid
+from qsmprep.physics.orphans import end_with_parent
 from qsmprep.simulation.changes import PlantedChange
 from qsmprep.simulation.examples import EXAMPLES_PER_HEAD, Example, simulated_examples
 from qsmprep.simulation.populations import POPULATIONS
@@ -57,9 +58,14 @@ def simulate_head(head: int, folder: Path, seed: int, population: str) -> list[P
     return paths
 
 
+def _start_worker() -> None:
+    use_threads(1)
+    end_with_parent()
+
+
 def stored_examples(folder: Path, seed: int, heads: int, population: str) -> Generator[Example, None, None]:
     """Simulates the heads that `folder` does not hold yet, one to a core."""
     simulate = partial(simulate_head, folder=folder / __version__, seed=seed, population=population)
-    with ProcessPoolExecutor(thread_count(), multiprocessing.get_context("spawn"), use_threads, (1,)) as pool:
+    with ProcessPoolExecutor(thread_count(), multiprocessing.get_context("spawn"), _start_worker) as pool:
         for paths in pool.map(simulate, range(heads)):
             yield from map(_load, paths)
