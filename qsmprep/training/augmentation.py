@@ -85,6 +85,14 @@ def retextured(example: Example, rng: np.random.Generator) -> Example:
     return _simulated(replace(problem, noise=None), chi, rng, log_uniform(rng, 0.0003, 0.002))
 
 
+def retextured_with_error(example: Example, rng: np.random.Generator) -> Example:
+    """The same with part of the scan's field error, as a living brain has both grain and error."""
+    problem, copy = example.problem, retextured(example, rng)
+    error = problem.field - forward_field(example.chi, problem.grid, padding=0.3)
+    field = copy.problem.field + float(rng.random()) * error * problem.mask
+    return replace(copy, problem=replace(problem, field=field))
+
+
 def with_other_magnitude(example: Example, rng: np.random.Generator) -> Example:
     """Another contrast and shading, or no magnitude: a network would otherwise read the map off the simulator's."""
     problem = example.problem
@@ -98,6 +106,7 @@ def with_other_magnitude(example: Example, rng: np.random.Generator) -> Example:
 
 def _with_copies(example: Example, recipe: TrainingRecipe, rng: np.random.Generator) -> Iterator[Example]:
     yield scaled(example, -1) if rng.random() < recipe.negated else example
+    yield from (retextured_with_error(example, rng) for _ in range(recipe.retextured_with_error))
     if recipe.augmented < 1 and rng.random() >= recipe.augmented:
         return
     yield from (retextured(example, rng) for _ in range(recipe.retextured))

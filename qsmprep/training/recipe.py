@@ -92,6 +92,7 @@ class TrainingRecipe:
     noisy: float = _number(0.0, 0, 1)
     augmented: float = _number(1.0, 0, 1)
     retextured: int = _whole(0, least=0)
+    retextured_with_error: int = _whole(0, least=0)
     rotations: tuple[float, ...] = _numbers((), -90, 90)
     dipole_tilts: tuple[float, ...] = _numbers((), -90, 90)
     amplification: float = _number(1.0, 1, 100)
