@@ -43,6 +43,19 @@ def test_a_copy_is_new_and_has_its_own_field(key, seed):
     assert (problem.field - forward_field(copy.chi, problem.grid))[problem.mask].std() < 0.0025
 
 
+def test_a_retextured_copy_keeps_a_random_share_of_the_field_error():
+    error = np.random.default_rng(0).normal(0, 0.02, GRID.shape).astype(np.float32) * MASK
+    example = replace(EXAMPLE, problem=replace(EXAMPLE.problem, field=EXAMPLE.problem.field + error))
+    _, *made = augmented(example, TrainingRecipe("k-qsm", retextured_with_error=12), np.random.default_rng(0))
+    shares = []
+    for copy in made:
+        unexplained = (copy.problem.field - forward_field(copy.chi, GRID))[MASK]
+        shares.append(np.polyfit(error[MASK], unexplained, 1)[0])
+        assert (unexplained - shares[-1] * error[MASK]).std() < 0.0025
+        assert not np.allclose(copy.chi, CHI, atol=0.003)
+    assert -0.01 < min(shares) < 0.3 < 0.7 < max(shares) < 1.01
+
+
 def test_only_the_stated_share_is_copied_or_negated():
     drawn = [copies(seed, augmented=0.25, amplification=2, negated=0.5) for seed in range(60)]
     assert 8 <= sum(len(examples) == 2 for examples in drawn) <= 23
