@@ -22,7 +22,9 @@ from qsmprep.training.recipe import TrainingRecipe
 
 _WEIGHTED_PATCHES = 500
 _LARGEST_ENERGY = 400
-_SHIFT_RADIANS_PER_SAMPLE, _LOG_GAIN_SD = 0.15, 0.3
+_SHIFT_RADIANS_PER_SAMPLE = 0.15
+# With a narrow range of gains, a network takes any power above the usual brain's for noise, and shrinks it away.
+_LOG_GAIN_SD = 0.65
 # xQSM's noise layer: the field's power over the noise's.
 _POWER_RATIOS = (50, 40, 20, 10, 5)
 
