@@ -23,7 +23,7 @@ STEPS, HEADS, LARGEST_PATCH = 600, 5, 48
 NARROWER = {"diam-cnn": {"width": 8}, "xqsm": {"width": 16}}
 VARIANTS = {
     "diam-cnn": [{"without": "field"}, {"without": "faithful"}, {"without": "degraded"}],
-    "k-qsm": [{"threshold": 0.2}, {"consistency": 0}],
+    "k-qsm": [{"threshold": 0.2}, {"consistency": 1}],
     "noqsm": [{"solver": "steepest-descent"}, {"steps": 3}],
     "lcmnet": [{"start": "field"}, {"modulation": False}, {"fusion": False}, {"magnitude": False}],
     "xqsm": [{"mode": "cropped"}],

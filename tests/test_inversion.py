@@ -74,7 +74,7 @@ def test_lesions_streak_less_than_with_tkd(brain, injured, method):
         assert (ours[bleed].mean(), ours[stone].mean()) == pytest.approx((0.8, -0.4), rel=0.15)
 
 
-@pytest.mark.parametrize("method", ["diam-cnn", "noqsm", "lcmnet", "xqsm"])
+@pytest.mark.parametrize("method", ["diam-cnn", "k-qsm", "noqsm", "lcmnet", "xqsm"])
 def test_the_papers_networks_measure_lesions_of_either_sign(brain, injured, method):
     (_, mask, grid), (_, field, bleed, stone) = brain, injured
     found = api.invert(field, mask, grid, method).chi
