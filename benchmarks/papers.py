@@ -27,6 +27,7 @@ TILTS = ((0, 0), (25, 0), (-25, 0), (0, 25), (15, -15))
 # Centre and radii in voxels, and the fibres' axis.
 TRACTS = {"along z": ((56, 92, 104), (5, 9, 12), 2), "along y": ((46, 52, 84), (4, 16, 8), 1)}
 ANISOTROPY_PPM = 0.03
+PLAQUE_PPM = 0.05
 
 
 def ellipsoid(shape: tuple[int, ...], centre: tuple[int, ...], radii: tuple[int, ...] | int) -> np.ndarray:
@@ -91,12 +92,13 @@ def orientations() -> None:
 
 
 def lesions() -> None:
-    """DIAM-CNN's bleed, LCMnet's added sources and amplified brain, and a real bleed, which has no truth."""
+    """DIAM-CNN's bleed, LCMnet's sources and amplified brain, NoQSM-net's plaque, and a real bleed without a truth."""
     truth, brain = real_brain()
     grid = api.Grid(brain.shape)
     balls = {0.8: ((50, 110, 100), 8), 0.4: ((105, 130, 95), 5), -0.4: ((105, 70, 100), 4)}
     places = {ppm: ellipsoid(brain.shape, at, radius) for ppm, (at, radius) in balls.items()}
-    injured = np.select(list(places.values()), list(places), truth)
+    plaque = ellipsoid(brain.shape, (52, 70, 104), 3)
+    injured = np.select(list(places.values()), list(places), truth) + PLAQUE_PPM * plaque
     real_field, real_mask = (nib.load(real_data() / f"haemorrhage/{name}.nii.gz") for name in ("field", "mask"))
     real = real_field.get_fdata(), real_mask.get_fdata() > 0, api.Grid.from_affine(real_field.shape, real_field.affine)
     bleed = ndimage.binary_opening(api.invert(*real, "star").chi > 0.3, iterations=2)
@@ -106,8 +108,14 @@ def lesions() -> None:
         return (distance > 2) & (distance < 12)
 
     shell, real_shell = around(places[0.8], grid.voxel_size) & brain, around(bleed, real[2].voxel_size) & real[1]
-    row("method", *(f"{ppm} ppm" for ppm in places), "error around (ppb)", "NRMSE, tripled", "real bleed", "SD around")
-    for method in ("diam-cnn", "lcmnet", "k-qsm", "noqsm", "xqsm", "qsmnet", "lpcnn", "ilsqr", "tkd", "sfcr"):
+    rim = ndimage.binary_dilation(plaque, iterations=3) & ~plaque
+
+    def plaque_contrast(chi: np.ndarray) -> float:
+        return chi[plaque].mean() - chi[rim].mean()
+
+    columns = "error around (ppb)", "plaque", "NRMSE, tripled", "real bleed", "SD around (ppb)"
+    row("method", *(f"{ppm} ppm" for ppm in places), *columns)
+    for method in ("diam-cnn", "lcmnet", "k-qsm", "noqsm", "xqsm", "qsmnet", "lpcnn", "medi", "ilsqr", "tkd", "sfcr"):
         chi, tripled = (api.invert(field_of(own, grid), brain, grid, method).chi for own in (injured, 3 * truth))
         chi += (injured - chi)[brain].mean()
         in_vivo = api.invert(*real, method).chi
@@ -115,6 +123,7 @@ def lesions() -> None:
             f"`{method}`",
             *(f"{chi[place].mean():.2f}" for place in places.values()),
             1000 * np.sqrt(np.mean((chi - injured)[shell] ** 2)),
+            f"{plaque_contrast(chi) / plaque_contrast(injured):.2f}",
             nrmse(tripled, 3 * truth, brain),
             f"{in_vivo[bleed].mean():.2f}",
             1000 * in_vivo[real_shell].std(),
