@@ -16,6 +16,7 @@ from qsmprep.dataset.atomic import write_bytes
 from qsmprep.errors import DataError, UsageError
 from qsmprep.networks.base import Network
 from qsmprep.networks.devices import keep_small_convolutions_exact, layout, mixed_precision
+from qsmprep.training.idle_layers import empty_idle_layers
 from qsmprep.training.objective import Objective
 from qsmprep.training.optimiser import Optimiser
 from qsmprep.training.recipe import TrainingRecipe
@@ -24,6 +25,7 @@ from qsmprep.training.schedule import learning_rate
 _CHECKPOINT_SECONDS = 60
 _LARGE_BATCH, _NORMALISING_STEPS = 8, 60
 _VALIDATIONS, _VALIDATION_BATCHES = 20, 6
+_PROBING_BATCHES = 50
 
 
 @dataclass
@@ -113,3 +115,5 @@ class Trainer:
                 saved = time.monotonic()
             on_step(history, steps)
         self.save()
+        self.network.eval()
+        empty_idle_layers(self.network, (self._loss(examples, 2, n) for n in range(_PROBING_BATCHES)))
