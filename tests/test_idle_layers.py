@@ -2,8 +2,12 @@ import pytest
 import torch
 
 from qsmprep.networks.published.unet import UNet
-from qsmprep.networks.weightfile import load_network, shipped_weights
+from qsmprep.networks.registry import build_network
+from qsmprep.networks.weightfile import load_network, read_header, serialise, shipped_weights
 from qsmprep.training.idle_layers import empty_idle_layers
+from qsmprep.training.pairs import find_pairs
+from qsmprep.training.recipe import TrainingRecipe
+from qsmprep.training.run import train
 
 
 def unet_and_inputs():
@@ -31,6 +35,17 @@ def test_a_network_that_uses_every_level_is_left_alone():
     before = torch.nn.utils.parameters_to_vector(network.parameters())
     empty_idle_layers(network, (network(x).square().mean() for x in inputs))
     assert torch.equal(torch.nn.utils.parameters_to_vector(network.parameters()), before)
+
+
+def test_training_saves_a_closed_level_empty(pairs, tmp_path):
+    torch.manual_seed(0)
+    network, start, output = build_network("deepqsm", width=4), tmp_path / "a.safetensors", tmp_path / "b.safetensors"
+    torch.nn.init.constant_(network.body.decoders[0][4].bias, -1000)
+    start.write_bytes(serialise(network, "deepqsm", {}))
+    recipe = TrainingRecipe("deepqsm", {"width": 4}, steps=2, batch=1, patch=32)
+    train(recipe, output, tmp_path, pairs=find_pairs(pairs)[:1], start_from=read_header(start))
+    encoders = load_network(read_header(output)).body.encoders
+    assert [bool(encoder[0].weight.any()) for encoder in encoders] == [True, True, True, False, False]
 
 
 @pytest.mark.parametrize("name", ["diam-cnn", "qsmnet", "deepqsm"])
