@@ -14,7 +14,7 @@ from qsmprep.masking.intensity import flatten_bias, object_radius, robust_range
 from qsmprep.masking.mesh import edges_of, enclosed_voxels, icosphere, with_midpoints
 from qsmprep.physics.blocks import Blocks
 from qsmprep.physics.grid import Array, Grid
-from qsmprep.physics.morphology import fill_holes, largest_component
+from qsmprep.physics.morphology import distance_to, fill_holes, largest_component
 
 _SHARPEST_MM, _GENTLEST_MM = 3.33, 10.0
 _SEARCH_MM, _PEAK_SAMPLES, _OVERHANG_MM = (0, 1.5, 3, 5, 7), 3, 14.0
@@ -55,7 +55,7 @@ class _Surface:
 def _fence(solid: Array, grid: Grid, reach_mm: float) -> Array:
     steps = np.maximum(reach_mm / 7 // np.array(grid.voxel_size), 1).astype(int)
     coarse = solid[:: steps[0], :: steps[1], :: steps[2]]
-    near = fill_holes(ndimage.distance_transform_edt(~coarse, steps * grid.voxel_size) < reach_mm)
+    near = fill_holes(distance_to(coarse, Grid(coarse.shape, tuple(steps * grid.voxel_size)), reach_mm) < reach_mm)
     return near[np.ix_(*(np.arange(size) // step for size, step in zip(grid.shape, steps, strict=True)))]
 
 

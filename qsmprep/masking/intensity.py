@@ -28,9 +28,10 @@ def foreground(magnitude: Array, level: float = 0.1) -> Array:
 
 def object_radius(mask: Array, grid: Grid) -> float:
     """The radius in mm of a disc as large as the largest cross-section, which a thin slab keeps too."""
-    areas = [
-        mask.sum(axis=tuple({0, 1, 2} - {axis})).max() * grid.voxel_volume / grid.voxel_size[axis] for axis in range(3)
-    ]
+    ones = np.asarray(mask, bool).view(np.uint8)
+    rows, columns = ones.sum(axis=0, dtype=np.uint16), ones.sum(axis=1, dtype=np.uint16)
+    counts = columns.sum(axis=1), rows.sum(axis=1), rows.sum(axis=0)
+    areas = [count.max() * grid.voxel_volume / voxel for count, voxel in zip(counts, grid.voxel_size, strict=True)]
     return float(np.sqrt(max(areas) / np.pi))
 
 

@@ -9,7 +9,7 @@ from qsmprep.masking.core import length_unit
 from qsmprep.masking.intensity import flatten_bias
 from qsmprep.physics.blocks import Blocks
 from qsmprep.physics.grid import Array, Grid
-from qsmprep.physics.morphology import dilate, erode, fill_holes, largest_component, opened
+from qsmprep.physics.morphology import dilate, distance_to, erode, fill_holes, largest_component, opened, within
 
 _BONE_OR_AIR = 0.42
 _SMALLEST_BONE_MM, _DEEPEST_BONE_MM = 2.6, 16.0
@@ -26,11 +26,6 @@ class Gap:
     routine: bool
 
 
-def _depth_mm(mask: Array, grid: Grid) -> Array:
-    """The array's own faces do not count, since a slab's cut is no surface."""
-    return ndimage.distance_transform_edt(mask, grid.voxel_size) if not mask.all() else np.full(mask.shape, np.inf)
-
-
 def without_skull_base(brain: Array, magnitude: Array, grid: Grid) -> Array:
     """A smooth surface bridges the hollow in front of the pons. This takes out the bone and air that it encloses."""
     unit_mm = length_unit(brain, grid)
@@ -38,9 +33,9 @@ def without_skull_base(brain: Array, magnitude: Array, grid: Grid) -> Array:
     inside, image = blocks.mean(brain) > 0.5, flatten_bias(blocks.mean(magnitude), blocks.grid)
     if not inside.any():
         return brain
-    dark = (image < _BONE_OR_AIR * np.median(image[inside])) & (
-        _depth_mm(inside, blocks.grid) < _DEEPEST_BONE_MM * unit_mm
-    )
+    deepest_mm = _DEEPEST_BONE_MM * unit_mm
+    shallow = distance_to(~inside, blocks.grid, deepest_mm) < deepest_mm
+    dark = shallow & (image < _BONE_OR_AIR * np.median(image[inside]))
     thick = opened(dark | ~inside, blocks.grid, _SMALLEST_BONE_MM * unit_mm)
     bone = ndimage.binary_propagation(~inside, mask=thick | ~inside) & inside & dark
     if not bone.any():
@@ -66,9 +61,8 @@ def gaps(brain: Array, valid: Array, grid: Grid) -> tuple[list[Gap], Array]:
     """Those that reach deeper than the rim that every map lacks, and their mask."""
     unit_mm = length_unit(brain, grid)
     blocks = Blocks(grid, 2 * unit_mm)
-    deep = blocks.spread(
-        _depth_mm(blocks.mean(brain) > 0.5, blocks.grid) > _RIM_MM * unit_mm + 2 * max(grid.voxel_size)
-    )
+    # The array's own faces do not count, since a slab's cut is no surface.
+    deep = blocks.spread(~within(blocks.mean(brain) <= 0.5, blocks.grid, _RIM_MM * unit_mm + 2 * max(grid.voxel_size)))
     slices = np.asarray(valid.any(axis=(0, 1)))
     inner_slices = erode(np.broadcast_to(slices, (5, 5, len(slices))), 2)[2, 2]
     labels, _ = ndimage.label(deep & ~valid & inner_slices)

@@ -3,8 +3,8 @@
 import warnings
 
 import numpy as np
-from scipy import ndimage
 
+from qsmprep.physics.components import Components
 from qsmprep.physics.differences import gradient, gradient_adjoint, negative_laplacian_response
 from qsmprep.physics.fourier import apply_filter
 from qsmprep.physics.grid import Array, Grid, Window, bounding_box
@@ -19,10 +19,10 @@ def wrap(phase: Array) -> Array:
 
 def _centred(unwrapped: Array, mask: Array) -> Array:
     """Each connected piece has its own free multiple of 2 pi: take the one that brings it nearest zero."""
-    pieces, count = ndimage.label(mask)
-    inside = pieces[mask]
-    means = np.bincount(inside, unwrapped[mask], count + 1) / np.maximum(np.bincount(inside), 1)
-    return (unwrapped - (CYCLE * np.rint(means / CYCLE)).astype(np.float32)[pieces]) * mask
+    pieces = Components(mask)
+    numbers = pieces.painted(np.arange(len(pieces.sizes), dtype=np.int32))[mask]
+    means = np.bincount(numbers, unwrapped[mask]) / pieces.sizes
+    return (unwrapped - pieces.painted((CYCLE * np.rint(means / CYCLE)).astype(np.float32))) * mask
 
 
 def _poisson_inverse(grid: Grid) -> Array:

@@ -1,8 +1,8 @@
 """Mask operations, fast enough to call freely on whole volumes."""
 
 import numpy as np
-from scipy import ndimage
 
+from qsmprep.physics.components import Components
 from qsmprep.physics.grid import Array, Grid
 from qsmprep.physics.separable import along_axes, gaussian_factors
 
@@ -32,13 +32,13 @@ def dilate(mask: Array, steps: int = 1) -> Array:
 
 
 def largest_component(mask: Array) -> Array:
-    labels, count = ndimage.label(mask)
-    return labels == 1 + np.argmax(np.bincount(labels[mask])[1:]) if count > 1 else mask
+    parts = Components(mask)
+    return parts.only(parts.sizes.argmax()) if len(parts.sizes) > 1 else mask
 
 
 def fill_holes(mask: Array) -> Array:
-    labels, _ = ndimage.label(np.pad(~mask, 1, constant_values=True))
-    return labels[1:-1, 1:-1, 1:-1] != labels[0, 0, 0]
+    outside = Components(np.pad(~mask, 1, constant_values=True)).only(0)
+    return ~outside[1:-1, 1:-1, 1:-1]
 
 
 def smooth(volume: Array, grid: Grid, sigma_mm: float, to_faces: bool = False) -> Array:
@@ -63,21 +63,28 @@ def continued(volume: Array, mask: Array, grid: Grid) -> Array:
     return np.where(mask, volume, smooth_inside(volume, mask, grid, max(grid.voxel_size)) * dilate(mask, 3))
 
 
+def distance_to(mask: Array, grid: Grid, limit_mm: float) -> Array:
+    """In mm: exact up to the limit, and somewhere above it beyond. The cost grows with the limit in voxels."""
+    squared = np.where(mask, 0.0, np.inf)
+    for voxel in grid.voxel_size:
+        nearest = squared.copy()
+        for step in range(1, min(int(limit_mm / voxel + 1e-6) + 1, len(squared))):
+            farther = squared + (step * voxel) ** 2
+            np.minimum(nearest[step:], farther[:-step], out=nearest[step:])
+            np.minimum(nearest[:-step], farther[step:], out=nearest[:-step])
+        squared = np.ascontiguousarray(np.moveaxis(nearest, 0, -1))
+    return np.sqrt(squared)
+
+
 def within(mask: Array, grid: Grid, reach_mm: float) -> Array:
     """The voxels no farther than this from the mask."""
-    return ndimage.distance_transform_edt(~mask, grid.voxel_size) <= reach_mm if mask.any() else mask
+    return distance_to(mask, grid, reach_mm) <= reach_mm
 
 
 def opened(mask: Array, grid: Grid, radius_mm: float) -> Array:
-    """The parts into which a ball of this radius fits."""
-    return (
-        within(
-            ndimage.distance_transform_edt(mask, grid.voxel_size) > radius_mm,
-            grid,
-            radius_mm + min(grid.voxel_size) / 2,
-        )
-        & mask
-    )
+    """The parts into which a ball of this radius fits. The array's own faces do not stop it."""
+    centres = ~within(~mask, grid, radius_mm)
+    return within(centres, grid, radius_mm + min(grid.voxel_size) / 2) & mask
 
 
 def _outermost(mask: Array) -> Array:
@@ -106,9 +113,9 @@ def depth_in_hull(mask: Array, where: Array, grid: Grid, flat_faces: bool = True
     points = (np.argwhere(where) * grid.voxel_size).astype(np.float32)
     heights, inside = np.full(len(points), -np.inf, np.float32), np.arange(len(points))
     for part in np.array_split(faces, 1 + len(faces) // 40):
-        heights[inside] = np.maximum(
-            heights[inside], (points[inside] @ part[:, :3].T + part[:, 3]).max(1, initial=-np.inf)
-        )
+        above = part[:, :3] @ points[inside].T
+        above += part[:, 3:]
+        heights[inside] = np.maximum(heights[inside], above.max(0, initial=-np.inf))
         inside = inside[heights[inside] < 0.01]
     depth[where] = 0.01 - heights
     return depth

@@ -19,8 +19,9 @@ def _along(volume: Array, matrix: Array, axis: int) -> Array:
     result = np.empty(shape, np.float32)
     folded = [(len(v), -1) if axis == 0 else (-1, v.shape[2]) if axis == 2 else v.shape for v in (volume, result)]
     source, target = volume.reshape(folded[0]), result.reshape(folded[1])
-    for start in range(0, matrix.shape[1], _BLOCK):
-        columns = slice(start, start + _BLOCK)
+    block = matrix.shape[1] if np.count_nonzero(matrix) > matrix.size / 2 else _BLOCK
+    for start in range(0, matrix.shape[1], block):
+        columns = slice(start, start + block)
         used = np.flatnonzero(matrix[:, columns].any(axis=1))
         rows = slice(used[0], used[-1] + 1) if used.size else slice(1)
         if axis == 2:

@@ -10,6 +10,7 @@ from qsmprep.phase.defects import alternating_axes, constant_fill, undo_alternat
 from qsmprep.phase.unwrap import wrap
 from qsmprep.phase.zero_filling import cropped_in_k_space
 from qsmprep.physics.grid import PROTON_MHZ_PER_TESLA, Array
+from qsmprep.physics.threads import pointwise
 from qsmprep.stages.result import Space, StageResult, merged
 
 
@@ -28,17 +29,20 @@ class Signal(StageResult):
         return self.frequency_mhz / PROTON_MHZ_PER_TESLA
 
 
-def corrected_echo(magnitude: Array, phase: Array) -> tuple[Array, Array, list[str]]:
+def corrected_echo(
+    magnitude: Array, phase: Array, out: Sequence[Array] | None = None
+) -> tuple[Array, Array, list[str]]:
     """One echo without NaN and without pi on alternate slices, and a sentence for each correction made."""
     corrections = []
     if (missing := ~(np.isfinite(magnitude) & np.isfinite(phase))).any():
         magnitude, phase = np.where(missing, 0, magnitude), np.where(missing, 0, phase)
         corrections.append("Voxels that are not numbers were masked.")
-    magnitude = np.maximum(magnitude, 0)
+    out = out or (np.empty_like(magnitude), np.empty_like(phase))
+    magnitude = pointwise(lambda part: np.maximum(part, 0), magnitude, out[0])
     for axis in alternating_axes(magnitude, phase):
         phase = undo_alternation(phase, axis)
         corrections.append(f"Pi had been added to alternate slices along {'xyz'[axis]}, and was removed.")
-    return magnitude, wrap(phase), corrections
+    return magnitude, pointwise(wrap, phase, out[1]), corrections
 
 
 def collect_echoes(
@@ -48,17 +52,16 @@ def collect_echoes(
     magnitude, phase = np.empty((2, len(echo_times), *space.grid.shape), np.float32)
     corrections: list[str] = []
     for number, *parts in echoes:
-        *echo, made = corrected_echo(*parts)
-        if echo[0].shape != space.grid.shape:
-            sizes = (" x ".join(map(str, shape)) for shape in (echo[0].shape, space.grid.shape))
-            made.append(
-                "The scanner had zero-filled the images to {}; they were processed as acquired, at {}.".format(*sizes)
-            )
-            echo = list(cropped_in_k_space(echo[0], echo[1], space.grid.shape))
-        magnitude[number], phase[number] = echo
-        corrections += made
+        if parts[0].shape == space.grid.shape:
+            corrections += corrected_echo(parts[0], parts[1], (magnitude[number], phase[number]))[2]
+        else:
+            sizes = (" x ".join(map(str, shape)) for shape in (parts[0].shape, space.grid.shape))
+            *parts, made = corrected_echo(parts[0], parts[1])
+            magnitude[number], phase[number] = cropped_in_k_space(parts[0], parts[1], space.grid.shape)
+            filled = "The scanner had zero-filled the images to {}; they were processed as acquired, at {}."
+            corrections += [*made, filled.format(*sizes)]
         # Or they would stay in memory while the next echo is read.
-        del parts, echo
+        del parts
     unmeasured, warnings = constant_fill(magnitude, phase), []
     if unmeasured.any():
         if (magnitude[0][unmeasured] > 0.3 * np.percentile(magnitude[0], 98)).sum() > 0.001 * unmeasured.size:
