@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from qsmprep.networks.devices import first_device
-from qsmprep.networks.weightfile import Weights, load_network
+from qsmprep.networks.weightfile import Weights, load_network, read_header
 from qsmprep.physics.grid import Array
 from qsmprep.stages.brain import BrainMask
 from qsmprep.stages.local_field import LocalField, inversion_problem
@@ -15,6 +17,7 @@ from qsmprep.stages.susceptibility import Susceptibility, described, judged, rem
 from qsmprep.stages.total_field import TotalField
 
 if TYPE_CHECKING:
+    from qsmprep.networks.base import Network
     from qsmprep.networks.features import Features
 
 
@@ -28,18 +31,28 @@ class NetworkOutput(StageResult):
     parts: tuple[Array, ...]
 
 
+@lru_cache(maxsize=1)
+def _loaded(path: Path, _sha256: str) -> Network:
+    return load_network(read_header(path))
+
+
+def _network(weights: Weights) -> Network:
+    """A worker that runs several of the stages loads it once."""
+    return _loaded(weights.path, weights.sha256)
+
+
 def encode_field(brain: BrainMask, total: TotalField, local: LocalField, weights: Weights) -> NetworkInput:
     from qsmprep.networks.inference import encode
 
     problem = remainder(inversion_problem(brain, total, local), local.strong_sources)
-    return NetworkInput(encode(load_network(weights), problem))
+    return NetworkInput(encode(_network(weights), problem))
 
 
 def evaluate_network(encoded: NetworkInput, weights: Weights, device: str = "cpu") -> NetworkOutput:
     from qsmprep.networks.inference import evaluate
 
     warnings: list[str] = []
-    outputs, found = evaluate(load_network(weights), encoded.parts, first_device(device, warnings.append))
+    outputs, found = evaluate(_network(weights), encoded.parts, first_device(device, warnings.append))
     return NetworkOutput(outputs, warnings=(*warnings, *found))
 
 
@@ -55,6 +68,6 @@ def decode_map(
     from qsmprep.networks.inference import decode
 
     rest, method = remainder(inversion_problem(brain, total, local), local.strong_sources), weights.network
-    chi, warnings = decode(load_network(weights), rest.mask, rest.grid, encoded.parts, evaluated.parts)
+    chi, warnings = decode(_network(weights), rest.mask, rest.grid, encoded.parts, evaluated.parts)
     result = judged(rest, chi, local.strong_sources, method, [*evaluated.warnings, *warnings])
     return described(result, local, tesla, method, weights)

@@ -2,6 +2,7 @@
 
 from itertools import pairwise
 
+import torch
 from torch import Tensor, nn
 
 
@@ -13,7 +14,8 @@ class _Block(nn.Module):
 
     def forward(self, x: Tensor, condition: Tensor) -> Tensor:
         gain = 1 + self.gain(condition)[..., None, None, None]
-        return x + self.second(self.first(x).relu_() * gain)
+        hidden = self.first(x).relu_()
+        return x + self.second(hidden * gain) if torch.is_grad_enabled() else self.second(hidden.mul_(gain)).add_(x)
 
 
 class Stage(nn.Module):
@@ -42,5 +44,5 @@ class Stage(nn.Module):
             x = down(skips[-1])
         x = self.middle(self.encoders[-1](x, condition), condition)
         for level in (1, 0):
-            x = self.decoders[level](skips[level] + self.ups[level](x), condition)
+            x = self.decoders[level](skips.pop() + self.ups[level](x), condition)
         return self.head(x).contiguous()

@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from qsmprep.inversion.spectrum import FieldSpectrum
 from qsmprep.inversion.wiener import wiener_response
 from qsmprep.networks.base import Network
+from qsmprep.networks.devices import layout
 from qsmprep.networks.encoding import Encoding
 from qsmprep.networks.features import Batch, Features, as_tensor, filtered
 from qsmprep.networks.hybrid.stage import Stage
@@ -28,6 +29,7 @@ FIELD_GAIN = 3.0
 START, FEEDBACK, GUIDES = slice(0, 1), slice(1, 4), slice(4, 8)
 RESIDUAL, TRUST, LAST_GUIDE = slice(1, 2), slice(5, 6), slice(7, 8)
 _PROBED_FREQUENCIES = np.array([0.025, 0.05, 0.1, 0.2, 0.4])
+_SLAB = 8
 
 
 def b0_products(grid: Grid) -> Array:
@@ -77,16 +79,29 @@ def starting_features(
     unit = typical_size(start, mask)
     channels = np.zeros((8, *grid.shape), np.float32)
     channels[START] = start / unit
-    channels[GUIDES] = FIELD_GAIN * guides[0] / unit, *guides[1:]
+    for channel, guide in zip(channels[GUIDES], (FIELD_GAIN * guides[0] / unit, *guides[1:]), strict=True):
+        channel[:] = guide
     features = Features(channels, mask, grid, float(unit), spectrum)
     feedback = _Physics(Batch.of([features]), kind).feedback(as_tensor([residual[None] / unit], "cpu"))
-    channels[FEEDBACK] = [volume[0, 0].numpy() for volume in feedback]
+    np.stack([volume[0, 0].numpy() for volume in feedback], out=channels[FEEDBACK])
     return features
 
 
 def _bounded(gate: Tensor) -> Tensor:
     """Gate and proposal both grow with a source, so an open-ended gate would blow up at a haemorrhage."""
     return 2 * torch.tanh(gate / 2)
+
+
+def _joined(volumes: Sequence[Tensor], precision: torch.dtype) -> Tensor:
+    """As channels in the layout of the convolutions, made in slabs so that no second copy of the whole is needed."""
+    count, _, *shape = volumes[0].shape
+    if torch.is_grad_enabled():
+        return torch.cat([volume.to(precision) for volume in volumes], 1)
+    size, device = (count, sum(volume.shape[1] for volume in volumes), *shape), volumes[0].device
+    joined = torch.empty(size, dtype=precision, device=device, memory_format=layout(device))
+    for slab in (slice(start, start + _SLAB) for start in range(0, shape[0], _SLAB)):
+        joined[:, :, slab] = torch.cat([volume[:, :, slab] for volume in volumes], 1)
+    return joined
 
 
 class Unrolled(Network):
@@ -134,15 +149,17 @@ class Unrolled(Network):
         for stage in self.stages:
             if estimates:
                 since = physics.feedback(physics.residual_of(chi - start))
-                feedback = [first + change for first, change in zip(first_feedback, since, strict=True)]
-            volumes = torch.cat([volume.to(precision) for volume in (chi, *feedback, guides, *notes)], 1)
-            output = convolve(partial(stage, condition=condition), volumes)
+                feedback = [first + since.pop(0) for first in first_feedback]
+            output = convolve(partial(stage, condition=condition), _joined((chi, *feedback, guides, *notes), precision))
             correction, gate, harmonic_gate, last_gate, *notes = output.split(1, dim=1)
             _, proposal, harmonic_free = feedback
             chi = (chi + correction + _bounded(gate) * proposal + _bounded(harmonic_gate) * harmonic_free) * batch.mask
             estimates.append(chi)
+            last_gate = _bounded(last_gate)
+            # Or they would stay in memory through the next stage.
+            del output, correction, gate, harmonic_gate
         proposal = first_feedback[1] + physics.proposal(physics.residual_of(chi - start))
-        return [*estimates[:-1], chi + _bounded(last_gate) * proposal]
+        return [*estimates[:-1], chi + last_gate * proposal]
 
     def forward(self, batch: Batch, convolve: Convolve = whole) -> Tensor:
         return self.estimates(batch, convolve)[-1]
