@@ -1,5 +1,7 @@
 """`qsmprep BIDS_DIR OUT_DIR participant|group`."""
 
+import atexit
+import gc
 from collections.abc import Sequence
 
 from qsmprep import __version__
@@ -40,6 +42,8 @@ def run(argv: Sequence[str] | None = None) -> int:
     with loading():
         from qsmprep.cli.participant import run_participant
 
+    # Or Python would go through all the libraries' objects on its way out.
+    atexit.register(gc.freeze)
     return run_participant(arguments.bids_dir, arguments.out_dir, settings)
 
 

@@ -2,6 +2,7 @@
 
 import gc
 import os
+import threading
 from collections.abc import Callable, Collection, Iterable
 from concurrent.futures import Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
@@ -50,12 +51,19 @@ def _libraries(node: Any) -> tuple[str, ...]:
 class _Workers:
     """Takes the place of MultiProc's executor. A worker that dies fails only its own step.
 
-    A step goes to a worker that has its libraries already. Where scans have cores to spare, one loads them ahead.
+    A step goes to a worker that has its libraries already. Where scans have cores to spare, one loads them ahead,
+    once the first step has ended: reading keeps all its cores busy, and the steps after it do not.
     """
 
     def __init__(self, size: int, gpus: list[str]) -> None:
         self._all, self._free_gpus = [_Worker() for _ in range(size)], list(gpus)
         self._idle, self._ahead = list(self._all), list[str]()
+        self._step_ended = threading.Event()
+
+    def wait(self) -> None:
+        """Until a step ends, or for a second."""
+        self._step_ended.wait(1)
+        self._step_ended.clear()
 
     def load_ahead(self, modules: Iterable[str]) -> None:
         self._ahead = list(dict.fromkeys(modules)) if len(self._all) > 1 else []
@@ -67,7 +75,7 @@ class _Workers:
         worker = min(self._idle, key=lambda w: (len(set(needed) - w.loaded), len(w.loaded), self._all.index(w)))
         self._idle.remove(worker)
         running = worker.submit(needed, run_node, node, updatehash, taskid)
-        if self._ahead and self._idle and node.n_procs > 1:
+        if self._ahead and self._idle and node.n_procs > 1 and taskid > 1:
             self._idle[-1].submit(self._ahead, int)
             self._ahead = []
         answer: Future[Any] = Future()
@@ -80,6 +88,7 @@ class _Workers:
                 answer.set_result(ended.result())
             except BaseException as error:
                 answer.set_result({"result": None, "traceback": [repr(error)], "taskid": taskid})
+            self._step_ended.set()
 
         running.add_done_callback(report)
         return answer
@@ -103,6 +112,13 @@ class LocalPlugin(MultiProcPlugin):
             super().run(graph, config, updatehash)
         finally:
             gc.unfreeze()
+
+    def _send_procs_to_workers(self, updatehash: bool = False, graph: Any = None) -> None:
+        """Where nothing could be started, nothing changes before a step ends, and polling would only take a core."""
+        started = self.proc_done.sum()
+        super()._send_procs_to_workers(updatehash, graph)
+        if self.pending_tasks and self.proc_done.sum() == started:
+            self.pool.wait()
 
     def _sort_jobs(self, jobids: Any, scheduler: Any = None) -> list[int]:
         """Finish one subject before starting another, so that few have intermediate files at a time."""
