@@ -19,9 +19,9 @@ from qsmprep.dataset.signal import check_unfiltered, read_signal
 from qsmprep.errors import ScanError, UsageError
 from qsmprep.methods import SOURCE_KINDS
 from qsmprep.phase.zero_filling import acquired_shape
-from qsmprep.physics.fourier import use_threads
 from qsmprep.physics.grid import Array
 from qsmprep.physics.resizing import nearest
+from qsmprep.physics.threads import use_threads
 from qsmprep.settings import Settings
 from qsmprep.settings.recipes import settings_from_keywords
 from qsmprep.stages.brain import BrainMask, given_brain

@@ -20,8 +20,8 @@ from qsmprep.dataset.fingerprint import fingerprint
 from qsmprep.errors import QsmprepError
 from qsmprep.interfaces import store
 from qsmprep.interfaces.failure import Failure
-from qsmprep.physics.fourier import use_threads
 from qsmprep.physics.heap import reusing_memory
+from qsmprep.physics.threads import use_threads
 from qsmprep.stages.result import StageResult
 
 _PLAIN_TRAITS = {str: traits.Str, int: traits.Int, float: traits.Float, bool: traits.Bool}
@@ -112,8 +112,7 @@ class StageInterface(SimpleInterface):
         use_threads(self.inputs.threads)
         try:
             with reusing_memory():
-                result = type(self).stage(**self._arguments())
-            store.save(result, folder / f"{self.output}.stage")
+                store.save(type(self).stage(**self._arguments()), folder / f"{self.output}.stage")
         except Exception as error:
             failure = Failure.of(error, folder.name, self.inputs.source_file)
             failure.save(folder)

@@ -11,9 +11,8 @@ from qsmprep.networks.devices import first_line, free_memory, layout, mixed_prec
 from qsmprep.networks.features import Batch, Features
 from qsmprep.networks.geometry import COARSEST_VOXEL_MM, Move, at_human_scale, in_training_geometry, is_axial_millimetre
 from qsmprep.networks.tiling import tiled
-from qsmprep.physics.fourier import thread_count
 from qsmprep.physics.grid import Array, Grid
-from qsmprep.physics.threads import each
+from qsmprep.physics.threads import each, thread_count
 
 _CPU_ACTIVATION_BYTES = 1.6e9
 _GPU_TILE_VOXELS = 160**3

@@ -5,6 +5,7 @@ import numpy as np
 from qsmprep.physics.fourier import frequencies
 from qsmprep.physics.grid import Array, Grid
 from qsmprep.physics.morphology import erode
+from qsmprep.physics.threads import in_slabs
 
 MAD_TO_SD = 1.4826
 
@@ -31,14 +32,19 @@ def gradient_adjoint(vectors: Array, grid: Grid) -> Array:
 
 
 def negative_laplacian(volume: Array, grid: Grid) -> Array:
-    weights, volume = [np.float32(voxel**-2) for voxel in grid.voxel_size], np.asarray(volume, np.float32)
-    result, neighbours = volume * (2 * sum(weights)), np.empty(volume.shape, np.float32)
-    for axis, weight in enumerate(weights):
-        source, out, size = np.moveaxis(volume, axis, 0), np.moveaxis(neighbours, axis, 0), volume.shape[axis]
-        np.add(source[2:], source[:-2], out=out[1:-1])
-        out[0], out[-1] = source[-1] + source[1 % size], source[-2 % size] + source[0]
-        neighbours *= weight
-        result -= neighbours
+    weights, volume = [np.float32(voxel**-2) for voxel in grid.voxel_size], np.ascontiguousarray(volume, np.float32)
+    result = np.empty(volume.shape, np.float32)
+
+    def fill(slab: slice) -> None:
+        planes = volume.take(range(slab.start - 1, slab.stop + 1), axis=0, mode="wrap")
+        np.multiply(planes[1:-1], 2 * sum(weights), out=result[slab])
+        for axis, weight in enumerate(weights):
+            before, after = (
+                (np.roll(planes[1:-1], step, axis) for step in (1, -1)) if axis else (planes[:-2], planes[2:])
+            )
+            result[slab] -= (before + after) * weight
+
+    in_slabs(fill, volume.shape)
     return result
 
 

@@ -1,26 +1,12 @@
 """Real, single-precision Fourier transforms over the last three axes."""
 
-import os
-
 import numpy as np
 import scipy.fft
 
 from qsmprep.physics.grid import Array, Grid
+from qsmprep.physics.threads import in_slabs, thread_count
 
 _AXES = (-3, -2, -1)
-
-
-def thread_count() -> int:
-    """One variable governs FFTs, BLAS and the networks, so that a node keeps to its share of cores."""
-    requested = os.environ.get("OMP_NUM_THREADS", "")
-    return max(1, int(requested)) if requested.isdecimal() else 1
-
-
-def use_threads(count: int) -> None:
-    from threadpoolctl import threadpool_limits
-
-    os.environ["OMP_NUM_THREADS"] = os.environ["ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS"] = str(count)
-    threadpool_limits(count)
 
 
 def to_spectrum(volume: Array) -> Array:
@@ -32,9 +18,25 @@ def to_volume(spectrum: Array, shape: tuple[int, ...]) -> Array:
 
 
 def apply_filter(volume: Array, response: Array) -> Array:
-    spectrum = to_spectrum(volume)
-    spectrum *= response
-    return to_volume(spectrum, volume.shape)
+    """For one volume. Each slab goes through several steps while it is in the processor's cache."""
+    volume, (*outer, last) = np.asarray(volume, np.float32), volume.shape
+    spectrum, result = np.empty((*outer, last // 2 + 1), np.complex64), np.empty(volume.shape, np.float32)
+    response = np.broadcast_to(response, spectrum.shape)
+
+    def forwards(planes: slice) -> None:
+        spectrum[planes] = scipy.fft.rfft2(volume[planes])
+
+    def across(rows: slice) -> None:
+        part = scipy.fft.fft(spectrum[:, rows], axis=0)
+        part *= response[:, rows]
+        spectrum[:, rows] = scipy.fft.ifft(part, axis=0, overwrite_x=True)
+
+    def backwards(planes: slice) -> None:
+        result[planes] = scipy.fft.irfft(scipy.fft.ifft(spectrum[planes], axis=1, overwrite_x=True), last)
+
+    for step, axis in ((forwards, 0), (across, 1), (backwards, 0)):
+        in_slabs(step, volume.shape, axis)
+    return result
 
 
 def frequencies(grid: Grid, *, half: bool = True) -> list[Array]:

@@ -110,6 +110,13 @@ class Window:
         inner[(..., *self.target)] = volume[(..., *self.source)]
         return inner
 
+    def view(self, volume: Array) -> Array:
+        """For a volume that counts only inside the mask. Where the margin fits, it is the volume's own, and no copy."""
+        starts = [source.start - target.start for source, target in zip(self.source, self.target, strict=True)]
+        box = tuple(slice(start, start + size) for start, size in zip(starts, self.grid.shape, strict=True))
+        fits = all(span.start >= 0 and span.stop <= size for span, size in zip(box, self.outer.shape, strict=True))
+        return volume[(..., *box)] if fits else self.cut(volume)
+
     def paste(self, volume: Array) -> Array:
         outer = np.zeros(volume.shape[:-3] + self.outer.shape, volume.dtype)
         outer[(..., *self.source)] = volume[(..., *self.target)]

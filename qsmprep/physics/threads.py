@@ -1,11 +1,14 @@
 """Independent pieces of one step on that step's share of the cores. NumPy, SciPy and zlib release the GIL."""
 
+import math
+import os
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar, cast
 
-from qsmprep.physics.fourier import thread_count
+import numpy as np
+
 from qsmprep.physics.grid import Array
 
 Item = TypeVar("Item")
@@ -13,6 +16,19 @@ First = TypeVar("First")
 Second = TypeVar("Second")
 _NAME = "qsmprep-step"
 _SLAB_VOXELS = 2**18
+
+
+def thread_count() -> int:
+    """One variable governs FFTs, BLAS and the networks, so that a node keeps to its share of cores."""
+    requested = os.environ.get("OMP_NUM_THREADS", "")
+    return max(1, int(requested)) if requested.isdecimal() else 1
+
+
+def use_threads(count: int) -> None:
+    from threadpoolctl import threadpool_limits
+
+    os.environ["OMP_NUM_THREADS"] = os.environ["ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS"] = str(count)
+    threadpool_limits(count)
 
 
 def each(function: Callable[[Item], First], items: Iterable[Item], threads: int | None = None) -> list[First]:
@@ -24,14 +40,17 @@ def each(function: Callable[[Item], First], items: Iterable[Item], threads: int 
         return list(pool.map(function, items))
 
 
+def in_slabs(function: Callable[[slice], None], shape: tuple[int, ...], axis: int = 0) -> None:
+    """Calls it with slices along that axis, each of which cuts out a piece that stays in the processor's cache."""
+    size = shape[axis]
+    step = -(-size // -(-math.prod(shape) // _SLAB_VOXELS))
+    slabs = [slice(start, min(start + step, size)) for start in range(0, size, step)]
+    each(function, slabs, min(thread_count(), len(slabs)))
+
+
 def pointwise(function: Callable[[Array], Array], volume: Array, out: Array) -> Array:
-    """As `out[:] = function(volume)`, in slabs that stay in the processor's cache."""
-    step = max(1, _SLAB_VOXELS // volume[0].size)
-
-    def fill(start: int) -> None:
-        out[start : start + step] = function(volume[start : start + step])
-
-    each(fill, range(0, len(volume), step))
+    """As `out[:] = function(volume)`, in slabs."""
+    in_slabs(lambda slab: np.copyto(out[slab], function(volume[slab])), volume.shape)
     return out
 
 

@@ -76,7 +76,7 @@ def fit_total_field(signal: Signal, brain: BrainMask, slab: Slab | None = None, 
     if min(window.outer.shape) < 3:
         raise ScanError("background removal needs at least three slices; acquire a thicker volume")
     grid, inside, times = window.grid, window.cut(mask), signal.echo_times
-    magnitude, phase = window.cut(signal.magnitude), window.cut(signal.phase)
+    magnitude, phase = window.view(signal.magnitude), window.view(signal.phase)
     ramp, r2star = side_by_side(
         lambda: bipolar_ramp(magnitude, phase, times, inside, grid),
         lambda: window.paste(fit_r2star(magnitude, times, inside)) if len(times) > 1 else None,

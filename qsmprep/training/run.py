@@ -20,8 +20,8 @@ from qsmprep.networks.hybrid.broad import Broad
 from qsmprep.networks.hybrid.first_generation import FirstGeneration
 from qsmprep.networks.registry import build_network
 from qsmprep.networks.weightfile import Weights, load_network, serialise
-from qsmprep.physics.fourier import thread_count, use_threads
 from qsmprep.physics.heap import reusing_memory
+from qsmprep.physics.threads import thread_count, use_threads
 from qsmprep.simulation.examples import EXAMPLES_PER_HEAD, Example
 from qsmprep.training.augmentation import augmented
 from qsmprep.training.differences import DifferenceObjective
