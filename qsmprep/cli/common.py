@@ -85,8 +85,6 @@ def _prepare_process() -> None:
         raise UsageError(unsupported())
     os.environ["NIPYPE_NO_ET"] = "1"
     os.environ["OMP_NUM_THREADS"] = "1"
-    # Idle BLAS threads would spin for a tenth of a second after each product, on the core that the next FFT needs.
-    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.pop(name, None)
     if "MPLCONFIGDIR" not in os.environ and not os.access(Path("~").expanduser(), os.W_OK):

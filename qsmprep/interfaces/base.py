@@ -109,7 +109,8 @@ class StageInterface(SimpleInterface):
 
     def _run_interface(self, runtime: Any) -> Any:
         folder = Path(runtime.cwd)
-        use_threads(self.inputs.threads)
+        # Steps share their products out in slabs, which is quicker than BLAS sharing out each one.
+        use_threads(self.inputs.threads, blas=1)
         try:
             with reusing_memory():
                 store.save(type(self).stage(**self._arguments()), folder / f"{self.output}.stage")

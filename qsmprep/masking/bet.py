@@ -15,6 +15,7 @@ from qsmprep.masking.mesh import edges_of, enclosed_voxels, icosphere, with_midp
 from qsmprep.physics.blocks import Blocks
 from qsmprep.physics.grid import Array, Grid
 from qsmprep.physics.morphology import distance_to, fill_holes, largest_component
+from qsmprep.physics.separable import along_axes, clamped_gaussian
 
 _SHARPEST_MM, _GENTLEST_MM = 3.33, 10.0
 _SEARCH_MM, _PEAK_SAMPLES, _OVERHANG_MM = (0, 1.5, 3, 5, 7), 3, 14.0
@@ -81,7 +82,9 @@ def bet(magnitude: Array, grid: Grid, fraction: float = 0.5) -> Array:
     unit_mm = length_unit(image > 0.5, grid)
     voxel = np.array(grid.voxel_size, np.float32)
     # The darkest of several noisy samples would stop the surface early.
-    image = ndimage.gaussian_filter(image, 0.6 * unit_mm / voxel, truncate=2.0, mode="nearest")
+    image = along_axes(
+        image, [clamped_gaussian(n, 0.6 * unit_mm / v, 2.0) for n, v in zip(grid.shape, voxel, strict=True)]
+    )
     blocks = Blocks(grid, 1.6 * unit_mm)
     solid = blocks.spread(solid_parts(blocks.mean(image), blocks.grid, unit_mm))
     median, centre = (float(np.median(image[solid])), np.argwhere(solid[::2, ::2, ::2]).mean(axis=0) * 2 * voxel)

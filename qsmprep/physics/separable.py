@@ -1,11 +1,13 @@
 """Linear operations that act on each axis alone, as matrix products."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 
 import numpy as np
+from scipy import ndimage
 
 from qsmprep.physics.grid import Array
+from qsmprep.physics.threads import in_slabs
 
 _BLOCK = 32
 _REACH_SIGMAS = 5
@@ -13,21 +15,30 @@ _REACH_SIGMAS = 5
 _WIDE_VOXELS, _SAMPLES_PER_SIGMA = 3.5, 1.5
 
 
-def _along(volume: Array, matrix: Array, axis: int) -> Array:
-    """Block by block, leaving out the rows that are zero there, so that a narrow filter costs little."""
-    shape = (*volume.shape[:axis], matrix.shape[1], *volume.shape[axis + 1 :])
-    result = np.empty(shape, np.float32)
-    folded = [(len(v), -1) if axis == 0 else (-1, v.shape[2]) if axis == 2 else v.shape for v in (volume, result)]
-    source, target = volume.reshape(folded[0]), result.reshape(folded[1])
-    block = matrix.shape[1] if np.count_nonzero(matrix) > matrix.size / 2 else _BLOCK
-    for start in range(0, matrix.shape[1], block):
-        columns = slice(start, start + block)
+def _blocks(matrix: Array) -> Iterator[tuple[slice, slice]]:
+    """Rows and columns that hold all but zeros, so that a narrow filter costs little."""
+    width = matrix.shape[1] if np.count_nonzero(matrix) > matrix.size / 2 else _BLOCK
+    for start in range(0, matrix.shape[1], width):
+        columns = slice(start, start + width)
         used = np.flatnonzero(matrix[:, columns].any(axis=1))
-        rows = slice(used[0], used[-1] + 1) if used.size else slice(1)
-        if axis == 2:
-            np.matmul(source[:, rows], matrix[rows, columns], out=target[:, columns])
-        else:
-            np.matmul(matrix[rows, columns].T, source[..., rows, :], out=target[..., columns, :])
+        yield slice(used[0], used[-1] + 1) if used.size else slice(1), columns
+
+
+def _along(volume: Array, matrix: Array, axis: int) -> Array:
+    result = np.empty((*volume.shape[:axis], matrix.shape[1], *volume.shape[axis + 1 :]), np.float32)
+    folded = [(len(v), -1) if axis == 0 else (-1, v.shape[2]) if axis == 2 else v.shape for v in (volume, result)]
+    source, target, blocks = volume.reshape(folded[0]), result.reshape(folded[1]), list(_blocks(matrix))
+
+    def multiply(slab: slice) -> None:
+        for rows, columns in blocks:
+            if axis == 0:
+                np.matmul(matrix[rows, columns].T, source[rows, slab], out=target[columns, slab])
+            elif axis == 1:
+                np.matmul(matrix[rows, columns].T, source[slab, rows], out=target[slab, columns])
+            else:
+                np.matmul(source[slab, rows], matrix[rows, columns], out=target[slab, columns])
+
+    in_slabs(multiply, max(source.shape, target.shape), int(axis == 0))
     return result
 
 
@@ -58,6 +69,11 @@ def gaussian_factors(size: int, sigma: float, to_faces: bool) -> tuple[Array, Ar
     down = _bell((voxels[:, None] - knots) * 2**0.5 / sigma)
     scale = down @ down.sum(axis=0) if to_faces else total * (down**2).sum(axis=1).mean()
     return down.astype(np.float32), np.ascontiguousarray(down.T / scale, np.float32)
+
+
+def clamped_gaussian(size: int, sigma: float, reach_sigmas: float) -> Array:
+    """A blur that takes the outermost voxels to go on beyond the faces."""
+    return ndimage.gaussian_filter1d(np.eye(size, dtype=np.float32), sigma, 1, mode="nearest", truncate=reach_sigmas)
 
 
 def linear_interpolation(size: int, step: int) -> Array:

@@ -24,11 +24,11 @@ def thread_count() -> int:
     return max(1, int(requested)) if requested.isdecimal() else 1
 
 
-def use_threads(count: int) -> None:
+def use_threads(count: int, blas: int | None = None) -> None:
     from threadpoolctl import threadpool_limits
 
     os.environ["OMP_NUM_THREADS"] = os.environ["ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS"] = str(count)
-    threadpool_limits(count)
+    threadpool_limits({"openmp": count, "blas": blas or count})
 
 
 def each(function: Callable[[Item], First], items: Iterable[Item], threads: int | None = None) -> list[First]:

@@ -128,15 +128,13 @@ def find_local_field(
     field, valid, methods = _tissue_field(signal, total, strong_field, background, echo_combination, ringing)
     valid = slab.cut(valid) if slab else valid
 
-    b0 = check_b0(field * valid, valid, total.noise, signal.space)
+    b0, holes = side_by_side(
+        lambda: check_b0(field * valid, valid, total.noise, signal.space),
+        lambda: gaps(brain.mask, valid, brain.space.grid),
+    )
     abnormal = brain.lesions if sources is None else brain.lesions | (sources != 0)
-
-    def first_look() -> tuple[Array, PhaseSign]:
-        chi = rough_map(Problem(field * valid, valid, b0.space.grid, noise=total.noise))
-        return chi, decide_sign(chi, valid, abnormal, signal.magnitude, total.r2star, b0.space.grid, phase_sign)
-
-    looked, holes = side_by_side(first_look, lambda: gaps(brain.mask, valid, brain.space.grid))
-    rough_chi, sign = looked
+    rough_chi = rough_map(Problem(field * valid, valid, b0.space.grid, noise=total.noise))
+    sign = decide_sign(rough_chi, valid, abnormal, signal.magnitude, total.r2star, b0.space.grid, phase_sign)
     if sources is not None:
         field, sources = field + strong_field, np.float32(sign.factor) * sources
     lesions = describe_lesions(brain, valid, sources, holes)
