@@ -15,10 +15,12 @@ from qsmprep.anatomy.regions import deep_nuclei
 from qsmprep.anatomy.template import structure_names
 from qsmprep.group.recovery import known_recovery
 from qsmprep.inversion.problem import Problem
+from qsmprep.networks.features import Batch
 from qsmprep.networks.hybrid.anchor import without_harmonic_part
 from qsmprep.networks.hybrid.coarse_grid import CoarseGrid
 from qsmprep.networks.hybrid.linear import linear_estimate
-from qsmprep.networks.weightfile import shipped_weights
+from qsmprep.networks.inference import encode
+from qsmprep.networks.weightfile import load_network, shipped_weights
 from qsmprep.physics.grid import Grid
 from qsmprep.physics.volume import Volume
 from qsmprep.simulation.field_errors import in_vivo_error
@@ -37,6 +39,15 @@ def scan():
 
 def inverted(head, field, **options):
     return api.invert(*api.remove_background(field, head.brain, head.grid), head.grid, **options).chi
+
+
+def test_inference_in_place_gives_what_training_sees(scan):
+    head, field = scan
+    network = load_network(shipped_weights("hybrid"))
+    batch = Batch.of([encode(network, Problem(*api.remove_background(field, head.brain, head.grid), head.grid))[0]])
+    with torch.inference_mode():
+        inferred = network.broad(batch).numpy()
+    assert error_percent(inferred, network.broad(batch).detach().numpy()) < 0.001
 
 
 def test_the_anchor_ignores_a_background_and_keeps_a_source():

@@ -1,3 +1,6 @@
+import threading
+import time
+
 import numpy as np
 import pytest
 import qsm_forward
@@ -8,12 +11,14 @@ from scipy.spatial.transform import Rotation
 from support import ball
 
 from qsmprep.inversion.problem import Problem
+from qsmprep.physics import threads
+from qsmprep.physics.components import Components
 from qsmprep.physics.differences import gradient, gradient_adjoint, negative_laplacian, negative_laplacian_response
 from qsmprep.physics.dipole import dipole_kernel, forward_field
 from qsmprep.physics.fourier import apply_filter
 from qsmprep.physics.grid import Grid, Window
-from qsmprep.physics.morphology import dilate, erode, fill_holes, smooth
-from qsmprep.physics.separable import along_axes, linear_interpolation
+from qsmprep.physics.morphology import dilate, distance_to, erode, fill_holes, largest_component, opened, smooth, within
+from qsmprep.physics.separable import along_axes, clamped_gaussian, linear_interpolation
 from qsmprep.physics.solvers import harmonic_part
 from qsmprep.physics.threads import each
 
@@ -145,6 +150,60 @@ def test_matrices_along_axes_are_one_tensor_product(shape, new_sizes):
 def test_linear_interpolation_keeps_a_ramp(size, step):
     matrix = linear_interpolation(size, step)
     np.testing.assert_allclose(step * np.arange(len(matrix)) @ matrix, np.arange(size), atol=1e-4)
+
+
+@given(grids, st.floats(0, 1), st.integers(0, 99))
+def test_components_are_scipys_labels(grid, share, seed):
+    mask = np.random.default_rng(seed).random(grid.shape) < share
+    parts, (labels, count) = Components(mask), ndimage.label(mask)
+    assert np.array_equal(parts.painted(np.arange(1, count + 1)), labels)
+    assert parts.sizes.tolist() == np.bincount(labels.ravel())[1:].tolist()
+
+
+@pytest.mark.parametrize("value", [False, True])
+def test_empty_and_full_masks_stay_as_they_are(value):
+    mask, grid = np.full((4, 5, 6), value), Grid((4, 5, 6))
+    for result in (largest_component(mask), fill_holes(mask), within(mask, grid, 2), opened(mask, grid, 2)):
+        assert np.array_equal(result, mask)
+
+
+@given(grids, st.floats(0.1, 12))
+def test_distances_are_exact_up_to_their_limit(grid, limit_mm):
+    mask = (values := noise(*grid.shape)) >= min(values.max(), 2.3)
+    found, exact = distance_to(mask, grid, limit_mm), ndimage.distance_transform_edt(~mask, grid.voxel_size)
+    assert np.allclose(np.minimum(found, limit_mm), np.minimum(exact, limit_mm))
+
+
+@given(grids, st.floats(0, 4))
+def test_a_view_and_a_cut_agree_inside_the_mask(grid, margin_mm):
+    mask, echoes = ball(grid.shape, (2, 2, 2), 1.5), noise(2, *grid.shape)
+    window = Window.around(mask, grid, margin_mm)
+    assert np.array_equal(window.view(echoes)[:, window.cut(mask)], echoes[:, mask])
+
+
+@given(grids, st.integers(1, 3), st.integers(20, 500))
+def test_slabs_and_threads_change_no_result(grid, count, slab_voxels):
+    volume, kernel = noise(*grid.shape), dipole_kernel(grid)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("OMP_NUM_THREADS", str(count))
+        patch.setattr(threads, "_SLAB_VOXELS", slab_voxels)
+        field, laplacian = apply_filter(volume, kernel), negative_laplacian(volume, grid)
+        blurred = along_axes(volume, [clamped_gaussian(size, 0.8, 2) for size in grid.shape])
+    second_differences = (
+        ndimage.correlate1d(volume, np.array([-1, 2, -1]) / voxel**2, axis, mode="wrap")
+        for axis, voxel in enumerate(grid.voxel_size)
+    )
+    assert np.allclose(field, np.fft.irfftn(np.fft.rfftn(volume) * kernel, grid.shape, (0, 1, 2)), atol=1e-5)
+    assert np.allclose(laplacian, sum(second_differences), atol=1e-4)
+    assert np.allclose(blurred, ndimage.gaussian_filter(volume, 0.8, truncate=2, mode="nearest"), atol=1e-5)
+
+
+def test_calls_within_calls_add_no_threads():
+    def inner(_):
+        time.sleep(0.002)
+        return threading.get_ident()
+
+    assert len(set(sum(each(lambda _: each(inner, range(6), 3), range(6), 3), []))) <= 3
 
 
 def test_threads_keep_the_order_and_raise_the_first_error():

@@ -2,9 +2,10 @@
 
 import math
 import os
-import threading
+from collections import deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache, partial
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -14,7 +15,6 @@ from qsmprep.physics.grid import Array
 Item = TypeVar("Item")
 First = TypeVar("First")
 Second = TypeVar("Second")
-_NAME = "qsmprep-step"
 _SLAB_VOXELS = 2**18
 
 
@@ -31,21 +31,50 @@ def use_threads(count: int, blas: int | None = None) -> None:
     threadpool_limits({"openmp": count, "blas": blas or count})
 
 
+@cache
+def _helpers(count: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(count, "qsmprep-step")
+
+
 def each(function: Callable[[Item], First], items: Iterable[Item], threads: int | None = None) -> list[First]:
-    """As `list(map(function, items))`, whose first error it raises too."""
-    threads = threads or thread_count()
-    if threads == 1 or threading.current_thread().name.startswith(_NAME):
-        return list(map(function, items))
-    with ThreadPoolExecutor(threads, _NAME) as pool:
-        return list(pool.map(function, items))
+    """As `list(map(function, items))`, whose first error it raises too.
+
+    The caller takes items itself, and so does any helper that is free. Calls within calls therefore add no threads.
+    """
+    threads, waiting = threads or thread_count(), deque(enumerate(partial(function, item) for item in items))
+    results: dict[int, First] = {}
+    errors: dict[int, Exception] = {}
+
+    def work() -> None:
+        while not errors:
+            try:
+                number, call = waiting.popleft()
+            except IndexError:
+                return
+            try:
+                results[number] = call()
+            except Exception as error:
+                errors[number] = error
+
+    helping = [_helpers(threads - 1).submit(work) for _ in range(min(threads, len(waiting)) - 1)]
+    try:
+        work()
+    finally:
+        waiting.clear()
+    for helper in helping:
+        if not helper.cancel():
+            helper.result()
+    if errors:
+        raise errors[min(errors)]
+    # Taken out, since a helper's cancelled turn stays in its queue for a while and would keep them in memory.
+    return [results.pop(number) for number in range(len(results))]
 
 
 def in_slabs(function: Callable[[slice], None], shape: tuple[int, ...], axis: int = 0) -> None:
     """Calls it with slices along that axis, each of which cuts out a piece that stays in the processor's cache."""
     size = shape[axis]
     step = -(-size // -(-math.prod(shape) // _SLAB_VOXELS))
-    slabs = [slice(start, min(start + step, size)) for start in range(0, size, step)]
-    each(function, slabs, min(thread_count(), len(slabs)))
+    each(function, (slice(start, min(start + step, size)) for start in range(0, size, step)))
 
 
 def pointwise(function: Callable[[Array], Array], volume: Array, out: Array) -> Array:

@@ -35,7 +35,7 @@ class BrainMask(StageResult):
 
 def find_brain(signal: Signal, method: str = "bet", fraction: float = 0.5) -> BrainMask:
     """By `bet`, which a smaller `fraction` makes larger, or by `threshold`."""
-    magnitude, lesions = side_by_side(lambda: root_sum_of_squares(signal.magnitude), lambda: _lesions(signal))
+    lesions, magnitude = side_by_side(lambda: _lesions(signal), lambda: root_sum_of_squares(signal.magnitude))
     grid = signal.space.grid
     if method == "threshold":
         mask, origin = threshold_mask(magnitude, grid), "made by thresholding the bias-corrected magnitude"
