@@ -23,6 +23,7 @@ from qsmprep.workflows.study import Study
 from qsmprep.workflows.survey import survey
 
 BARE = ("participant", "--atlas", "none", "--no-report")
+REPEATS = 5
 LARGE_SCANS = {
     "tenfold": ((344, 414, 344), (0.464,) * 3, ECHO_TIMES),
     "wide": ((512, 512, 148), (0.45, 0.45, 1.0), tuple(0.004 + 0.003 * echo for echo in range(9))),
@@ -52,13 +53,20 @@ def fresh(folder: Path) -> Path:
     return folder
 
 
+def in_pairs(name: str, scan: Path, out: Path, flags: tuple[str, ...], repeats: int = 1) -> float:
+    """Prints medians, with the unit timed anew before each run since a shared machine drifts, and gives that unit."""
+    runs = [(fft_pair_seconds(), run("qsmprep", scan, fresh(out), *flags)) for _ in range(repeats)]
+    pairs, seconds = [usage.seconds / unit for unit, usage in runs], [usage.seconds for _, usage in runs]
+    spread, largest = f"{min(pairs):.0f} to {max(pairs):.0f}", max(usage.largest_gb for _, usage in runs)
+    row(name, f"{np.median(seconds):.1f} s", f"{np.median(pairs):.0f} pairs", spread, f"{largest:.2f} GB")
+    return float(np.median([unit for unit, _ in runs]))
+
+
 def whole_run(scratch: Path) -> None:
-    unit = fft_pair_seconds()
-    row("FFT pair (s)", unit)
     row("--help (s)", min(run("qsmprep", "--help").seconds for _ in range(3)))
-    for name, flags in (("no atlas, no report", BARE), ("everything", BARE[:1])):
-        usage = run("qsmprep", scratch / "axial", fresh(scratch / "timed"), *flags)
-        row(name, f"{usage.seconds:.1f} s", f"{usage.seconds / unit:.0f} pairs", f"{usage.largest_gb:.2f} GB")
+    in_pairs("no atlas, no report", scratch / "axial", scratch / "timed", BARE, REPEATS)
+    unit = in_pairs("everything", scratch / "axial", scratch / "timed", BARE[:1], REPEATS)
+    row("FFT pair (s)", unit)
     for step, seconds in step_seconds(scratch / "timed").items():
         row(step, seconds, round(seconds / unit))
 
@@ -102,8 +110,7 @@ def large_scan(scratch: Path, name: str) -> Path:
 
 
 def large(scratch: Path) -> None:
-    unit, usage = fft_pair_seconds(), run("qsmprep", large_scan(scratch, "wide"), fresh(scratch / "timed"), *BARE)
-    row("512 x 512 x 148", f"{usage.seconds:.0f} s", f"{usage.seconds / unit:.0f} pairs", f"{usage.largest_gb:.2f} GB")
+    in_pairs("512 x 512 x 148", large_scan(scratch, "wide"), scratch / "timed", BARE)
 
 
 def scaling(scratch: Path) -> None:
