@@ -42,11 +42,11 @@ def _align(
 
 
 class Register(StageInterface, stage=_register, output="registration"):
-    memory, effort = Memory(1.3, 70), 150
+    memory, effort = Memory(1.3, 70), 110
 
 
 class Label(StageInterface, stage=_label, output="labels"):
-    effort = 60
+    effort = 25
 
 
 class ReadLesions(StageInterface, stage=read_lesions, output="lesions"):

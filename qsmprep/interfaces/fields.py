@@ -13,7 +13,7 @@ _NETWORKS = ("qsmprep.networks.inference",)
 
 
 class ReadSignal(StageInterface, stage=read_signal, output="signal"):
-    memory, threaded, effort = Memory(0.3, 40, 10), True, 30
+    memory, threaded, effort = Memory(0.3, 40, 10), True, 20
 
 
 class CombineCoils(StageInterface, stage=read_signal, output="signal"):
@@ -21,7 +21,7 @@ class CombineCoils(StageInterface, stage=read_signal, output="signal"):
 
 
 class FindBrain(StageInterface, stage=brain_mask, output="brain"):
-    memory, threaded, effort = Memory(0.3, 45, 5), True, 60
+    memory, threaded, effort = Memory(0.3, 45, 5), True, 35
 
 
 class FitTotalField(StageInterface, stage=fit_total_field, output="total"):
@@ -55,5 +55,5 @@ class EvaluateNetwork(StageInterface, stage=evaluate_network, output="evaluated"
 
 
 class DecodeMap(StageInterface, stage=decode_map, output="inversion"):
-    memory, threaded, effort = Memory(0.6, 130), True, 20
+    memory, threaded, effort = Memory(0.6, 130), True, 10
     libraries = _NETWORKS

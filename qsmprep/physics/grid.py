@@ -113,7 +113,7 @@ class Window:
     def view(self, volume: Array) -> Array:
         """For a volume that counts only inside the mask. Where the margin fits, it is the volume's own, and no copy."""
         starts = [source.start - target.start for source, target in zip(self.source, self.target, strict=True)]
-        box = tuple(slice(start, start + size) for start, size in zip(starts, self.grid.shape, strict=True))
+        box: Box = tuple(slice(start, start + size) for start, size in zip(starts, self.grid.shape, strict=True))
         fits = all(span.start >= 0 and span.stop <= size for span, size in zip(box, self.outer.shape, strict=True))
         return volume[(..., *box)] if fits else self.cut(volume)
 

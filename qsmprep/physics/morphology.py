@@ -33,7 +33,7 @@ def dilate(mask: Array, steps: int = 1) -> Array:
 
 def largest_component(mask: Array) -> Array:
     parts = Components(mask)
-    return parts.only(parts.sizes.argmax()) if len(parts.sizes) > 1 else mask
+    return parts.only(int(parts.sizes.argmax())) if len(parts.sizes) > 1 else mask
 
 
 def fill_holes(mask: Array) -> Array:

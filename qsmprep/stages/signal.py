@@ -30,7 +30,7 @@ class Signal(StageResult):
 
 
 def corrected_echo(
-    magnitude: Array, phase: Array, out: Sequence[Array] | None = None
+    magnitude: Array, phase: Array, *, out: Sequence[Array] | None = None
 ) -> tuple[Array, Array, list[str]]:
     """One echo without NaN and without pi on alternate slices, and a sentence for each correction made."""
     corrections = []
@@ -53,7 +53,7 @@ def collect_echoes(
     corrections: list[str] = []
     for number, *parts in echoes:
         if parts[0].shape == space.grid.shape:
-            corrections += corrected_echo(parts[0], parts[1], (magnitude[number], phase[number]))[2]
+            corrections += corrected_echo(parts[0], parts[1], out=(magnitude[number], phase[number]))[2]
         else:
             sizes = (" x ".join(map(str, shape)) for shape in (parts[0].shape, space.grid.shape))
             *parts, made = corrected_echo(parts[0], parts[1])
