@@ -11,6 +11,7 @@ from qsmprep.anatomy.registration import FAILED_SCORE, TemplateWarps, register_t
 from qsmprep.anatomy.warp import linear_map, pull
 from qsmprep.masking.intensity import is_human_sized
 from qsmprep.physics.grid import Array, Grid
+from qsmprep.physics.morphology import within
 from qsmprep.physics.volume import Volume
 
 LEAST_COVERAGE = 0.5
@@ -49,7 +50,7 @@ def eroded(region: Array, grid: Grid, depth_mm: float) -> Array:
     """Voxels farther than `depth_mm` from the centre of any voxel outside."""
     if depth_mm <= 0:
         return region
-    return ndimage.distance_transform_edt(np.pad(region, 1), grid.voxel_size)[1:-1, 1:-1, 1:-1] > depth_mm * 1.001
+    return ~within(~np.pad(region, 1), grid, depth_mm * 1.001)[1:-1, 1:-1, 1:-1]
 
 
 def regional_values(
