@@ -173,6 +173,7 @@ class Geometry:
         """A RAS-ordered volume, back on the stored grid with the stored header."""
         volume = enlarged(volume, self.grid.shape)
         data = self.to_acquired(volume.astype(np.uint8) if volume.dtype == bool else volume)
+        # In the file's own order, which nibabel would reach more slowly when it writes.
         data = _in_c_order(data.T).T
         image = nib.Nifti1Image(data, None)
         for name, value in self.header:

@@ -52,7 +52,7 @@ class _Workers:
     """Takes the place of MultiProc's executor. A worker that dies fails only its own step.
 
     A step goes to a worker that has its libraries already. Where scans have cores to spare, one loads them ahead,
-    once the first step has ended: reading keeps all its cores busy, and the steps after it do not.
+    from the second step on: reading keeps all its cores busy, and the steps after it do not.
     """
 
     def __init__(self, size: int, gpus: list[str]) -> None:

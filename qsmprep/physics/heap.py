@@ -16,6 +16,7 @@ def reusing_memory() -> Iterator[None]:
         return
     libc = ctypes.CDLL(None)
     libc.mallopt(_M_MMAP_MAX, 0)
+    # One heap for all threads, since a thread's own is given back as soon as it is empty.
     libc.mallopt(_M_ARENA_MAX, 1)
     libc.mallopt(_M_TRIM_THRESHOLD, 2**31 - 1)
     try:
