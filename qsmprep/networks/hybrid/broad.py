@@ -6,7 +6,8 @@ Each round filters the field that is still unexplained into two proposed correct
 
 of which the second is blind to any background and so hardly depends on the mask. Gain and ratio are learnt functions
 of spatial frequency and of the scan's error level. The first round's sum is a linear estimate. In each later one a
-U-Net decides, voxel by voxel, how much of each proposal to accept, and adds a correction of its own.
+U-Net decides, from place to place, how much of each proposal to accept and how much of the estimate to keep at each
+of three scales. It only weighs what filters have found in the field, and does so alike for a field of either sign.
 """
 
 from functools import lru_cache, partial
@@ -21,7 +22,7 @@ from qsmprep.inversion.wiener import wiener_estimate, wiener_response
 from qsmprep.networks.base import Network
 from qsmprep.networks.features import Batch, Features, filtered
 from qsmprep.networks.hybrid.coarse_problem import CoarseEncoding, CoarseProblem
-from qsmprep.networks.hybrid.stage import Stage, bounded
+from qsmprep.networks.hybrid.stage import Gates
 from qsmprep.networks.hybrid.unrolled import FIELD_GAIN, b0_products, typical_size
 from qsmprep.networks.tiling import Convolve, whole
 from qsmprep.physics.differences import negative_laplacian_response
@@ -36,6 +37,9 @@ _IN_VIVO_RATIO = 0.03
 _CONE, _LEAST_RATIO = 0.05, 0.001
 # In cycles per coarse voxel. In vivo, what is broader than the first is mostly error and leftover background.
 _BROADEST, _KNOTS = 0.035, (0.006, 0.015, 0.03, 0.05, 0.08, 0.13, 0.22, 0.4)
+
+# The widths of the Gaussians that part an estimate into its scales, in coarse voxels.
+_SCALES = (1.0, 3.0)
 
 
 class BroadEncoding(CoarseEncoding):
@@ -103,11 +107,12 @@ class _Filters(nn.Module):
 
 
 @lru_cache(maxsize=8)
-def _responses(shape: tuple[int, ...]) -> tuple[Array, Array, Array]:
-    """Hat functions between the knots, the Laplacian, and what each proposal must undo of the Laplacian."""
+def _responses(shape: tuple[int, ...]) -> tuple[Array, Array, Array, Array]:
+    """Hat functions between the knots, the Laplacian, what each proposal must undo of it, and the scales' blurs."""
     radius, laplacian = np.sqrt(squared_frequency(Grid(shape))), negative_laplacian_response(Grid(shape))
     hats = np.array([np.interp(radius.ravel(), _KNOTS, values) for values in np.eye(len(_KNOTS))], np.float32)
-    return hats, laplacian, np.stack([np.ones_like(laplacian), 1 / (laplacian + np.float32(1e-3))])
+    blurs = np.stack([gaussian_response(Grid(shape), width) for width in _SCALES])
+    return hats, laplacian, np.stack([np.ones_like(laplacian), 1 / (laplacian + np.float32(1e-3))]), blurs
 
 
 class _Proposals:
@@ -117,7 +122,7 @@ class _Proposals:
         _, self.trust, _, self.clear, inside = batch.channels.split(1, dim=1)
         self.inside, self.kernel = inside.clamp(0, 1) * batch.mask, batch.per_sample(lambda s: dipole_kernel(s.grid))
         responses = (torch.from_numpy(own).to(inside.device) for own in _responses(tuple(inside.shape[2:])))
-        (self.hats, self.laplacian, fixed), self.filters = responses, filters
+        (self.hats, self.laplacian, fixed, self.blurs), self.filters = responses, filters
         self.numerator, self.squared = fixed * self.kernel, self.kernel.square()
 
     def __call__(self, residual: Tensor, number: int) -> Tensor:
@@ -126,6 +131,11 @@ class _Proposals:
         sources = filtered(residual / self.trust.clamp(min=0.3), self.laplacian) * self.clear
         response = gain * self.numerator / (self.squared + ratio)
         return filtered(torch.cat([residual, sources], 1), response) * self.inside
+
+    def scales(self, chi: Tensor) -> Tensor:
+        """Fine, middle and broad parts, which add up to `chi`."""
+        finer, broader = (filtered(chi, blur) * self.inside for blur in self.blurs)
+        return torch.cat([chi - finer, finer - broader, broader], 1)
 
     def residual(self, field: Tensor, chi: Tensor) -> Tensor:
         """Apart from a constant, which the field has lost."""
@@ -142,7 +152,7 @@ class Broad(Network):
         super().__init__(BroadEncoding(), width=width, stages=stages)
         self.condition = nn.Sequential(nn.Linear(7, 32), nn.SiLU(), nn.Linear(32, 32), nn.Tanh())
         self.filters = _Filters(stages + 2)
-        self.stages = nn.ModuleList(Stage(width, 0, 0) for _ in range(stages))
+        self.stages = nn.ModuleList(Gates(width, signed=4, unsigned=3, gates=6) for _ in range(stages))
 
     @staticmethod
     def _ratio(sample: Features) -> Array:
@@ -162,12 +172,12 @@ class Broad(Network):
             chi = estimates[-1]
             residual = proposals.residual(field, chi)
             proposed = proposals(residual, number)
-            inputs = torch.cat([chi, FIELD_GAIN * residual, proposed, guides], 1)
-            correction, gates, last_gate = convolve(partial(stage, condition=condition), inputs).split([1, 2, 1], 1)
-            accepted = ((0.25 + bounded(gates)) * proposed).sum(1, keepdim=True)
-            estimates.append(chi + correction * batch.mask + accepted)
+            inputs = torch.cat([chi, FIELD_GAIN * residual, proposed, guides[:, 1:]], 1)
+            accepted, kept, last_gate = convolve(partial(stage, condition=condition), inputs).split([2, 3, 1], 1)
+            change = ((0.25 + accepted) * proposed).sum(1) + (0.5 * kept * proposals.scales(chi)).sum(1)
+            estimates.append(chi + change[:, None])
         last = proposals(proposals.residual(field, estimates[-1]), len(self.stages) + 1).mean(1, keepdim=True)
-        return [*estimates[:-1], estimates[-1] + (0.5 + bounded(last_gate)) * last]
+        return [*estimates[:-1], estimates[-1] + (0.5 + last_gate) * last]
 
     def forward(self, batch: Batch, convolve: Convolve = whole) -> Tensor:
         """The mean over the scan and its point reflection, which has the same dipole kernel whatever B0 is."""
