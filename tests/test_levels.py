@@ -6,22 +6,20 @@ from torch import nn
 
 from qsmprep.networks.published.unet import UNet
 from qsmprep.networks.weightfile import load_network, shipped_weights
-from qsmprep.training.normalisation import tracking_statistics
+from qsmprep.training.normalisation import fixed_norms
 
 
-def test_tracked_statistics_undo_a_growing_gain_and_keep_each_patchs_amplitude():
+def test_a_normalised_kernel_turns_but_does_not_grow():
     torch.manual_seed(0)
-    network = nn.Sequential(nn.Conv3d(1, 4, 3), nn.BatchNorm3d(4)).eval()
-    network[0].weight.data *= 30
-    for _ in range(200):
-        with tracking_statistics(network, 0.05):
-            network(2 + torch.randn(1, 1, 12, 12, 12))
-    patch = torch.randn(1, 1, 20, 20, 20)
-    with torch.no_grad():
-        usual, strong = network(2 + patch), network(2 + 3 * patch)
-    assert usual.mean((0, 2, 3, 4)).abs().max() < 0.2
-    torch.testing.assert_close(usual.std((0, 2, 3, 4)), torch.ones(4), atol=0.1, rtol=0)
-    assert (strong.std() / usual.std()).item() == pytest.approx(3, rel=0.02)
+    network = nn.Sequential(nn.Conv3d(1, 4, 3), nn.BatchNorm3d(4), nn.Conv3d(4, 1, 1)).eval()
+    normalised, free = network[0].weight, network[2].weight
+    before = normalised.detach().clone(), free.detach().clone()
+    with fixed_norms(network), torch.no_grad():
+        normalised.add_(torch.randn_like(normalised))
+        free.mul_(3)
+    assert normalised.norm().item() == pytest.approx(before[0].norm().item())
+    assert torch.cosine_similarity(normalised.flatten(), before[0].flatten(), 0) < 0.5
+    torch.testing.assert_close(free.detach(), 3 * before[1])
 
 
 def test_an_untrained_unet_gives_a_source_and_its_negative_opposite_maps():

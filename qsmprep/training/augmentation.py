@@ -86,12 +86,22 @@ def retextured(example: Example, rng: np.random.Generator) -> Example:
     return _simulated(replace(problem, noise=None), chi, rng, log_uniform(rng, 0.0003, 0.002))
 
 
+def _field_error(example: Example) -> Array:
+    problem = example.problem
+    return (problem.field - forward_field(example.chi, problem.grid, padding=0.3)) * problem.mask
+
+
 def retextured_with_error(example: Example, rng: np.random.Generator, gains: tuple[float, ...] = (0, 1)) -> Example:
     """The same with the scan's field error times a gain in this range, as a living brain has both grain and error."""
-    problem, copy = example.problem, retextured(example, rng)
-    error = problem.field - forward_field(example.chi, problem.grid, padding=0.3)
-    field = copy.problem.field + float(rng.uniform(gains[0], gains[1])) * error * problem.mask
-    return replace(copy, problem=replace(problem, field=field))
+    copy = retextured(example, rng)
+    field = copy.problem.field + float(rng.uniform(gains[0], gains[1])) * _field_error(example)
+    return replace(copy, problem=replace(example.problem, field=field))
+
+
+def with_more_error(example: Example, rng: np.random.Generator, gains: tuple[float, ...]) -> Example:
+    """The same brain, with the scan's field error times a gain in this range."""
+    field = example.problem.field + float(rng.uniform(gains[0], gains[1]) - 1) * _field_error(example)
+    return replace(example, problem=replace(example.problem, field=field))
 
 
 def with_other_magnitude(example: Example, rng: np.random.Generator) -> Example:
@@ -108,6 +118,7 @@ def with_other_magnitude(example: Example, rng: np.random.Generator) -> Example:
 def _with_copies(example: Example, recipe: TrainingRecipe, rng: np.random.Generator) -> Iterator[Example]:
     yield scaled(example, -1) if rng.random() < recipe.negated else example
     yield from (retextured_with_error(example, rng, recipe.error_gains) for _ in range(recipe.retextured_with_error))
+    yield from (with_more_error(example, rng, recipe.error_gains) for _ in range(recipe.with_more_error))
     if recipe.augmented < 1 and rng.random() >= recipe.augmented:
         return
     yield from (retextured(example, rng) for _ in range(recipe.retextured))

@@ -12,7 +12,7 @@ from qsmprep.errors import UsageError
 from qsmprep.networks.registry import options_of_version
 
 RECIPE_VERSION = 3
-OPTIMIZERS = ("muon", "adam", "adamw")
+OPTIMIZERS = ("muon", "spectral-muon", "adam", "adamw")
 
 
 def _key(default: Any, rule: str, check: Callable[[Any], bool]) -> Any:
@@ -80,7 +80,7 @@ class TrainingRecipe:
     decay_every: int = _whole(0, least=0)
     patience: int = _whole(10)
     least_rate: float = _number(0.0, 0, 1)
-    batch_statistics: str = _choice("tracked", "fixed-early", "running")
+    batch_statistics: str = _choice("fixed-early", "fixed-norms", "running")
 
     sampling: str = _choice("weighted", "grid")
     stride: int = _whole(32)
@@ -91,6 +91,7 @@ class TrainingRecipe:
     isolated: float = _number(0.0, 0, 1)
     noisy: float = _number(0.0, 0, 1)
     augmented: float = _number(1.0, 0, 1)
+    with_more_error: int = _whole(0, least=0)
     retextured: int = _whole(0, least=0)
     retextured_with_error: int = _whole(0, least=0)
     error_gains: tuple[float, ...] = _numbers((0.0, 1.0), 0, 10)
@@ -152,6 +153,4 @@ def read_recipe(path: Path) -> TrainingRecipe:
         recipe = TrainingRecipe(**values)
     except UsageError as error:
         raise UsageError(f"{path}: {error}") from error
-    if version < 3 and "batch_statistics" not in values:
-        recipe = replace(recipe, batch_statistics="fixed-early")
     return replace(recipe, options=options_of_version(version, recipe.network, recipe.options))

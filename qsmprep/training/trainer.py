@@ -17,7 +17,7 @@ from qsmprep.dataset.atomic import write_bytes
 from qsmprep.errors import DataError, UsageError
 from qsmprep.networks.base import Network
 from qsmprep.networks.devices import keep_small_convolutions_exact, layout, mixed_precision
-from qsmprep.training.normalisation import normalising_layers, tracking_statistics
+from qsmprep.training.normalisation import fixed_norms, normalising_layers
 from qsmprep.training.objective import Objective
 from qsmprep.training.optimiser import Optimiser
 from qsmprep.training.recipe import TrainingRecipe
@@ -26,7 +26,6 @@ from qsmprep.training.schedule import learning_rate
 _CHECKPOINT_SECONDS = 60
 _LARGE_BATCH, _NORMALISING_STEPS = 8, 60
 _VALIDATIONS, _VALIDATION_BATCHES = 20, 6
-_STATISTICS_MOMENTUM = 0.03
 
 
 @dataclass
@@ -88,12 +87,10 @@ class Trainer:
 
     def _step(self, examples: Sequence[Any], step: int, rate: float) -> float:
         self._set_training_mode(step)
-        tracked = self.recipe.batch_statistics == "tracked" and self._ignores_batch_statistics(step)
-        momentum = _STATISTICS_MOMENTUM * rate / self.recipe.learning_rate
-        with tracking_statistics(self.network, momentum) if tracked else nullcontext():
-            loss = self._loss(examples, 0, step)
-            if not loss.isfinite():
-                raise DataError(f"The loss is not a number at step {step}: lower --learning-rate.")
+        loss = self._loss(examples, 0, step)
+        if not loss.isfinite():
+            raise DataError(f"The loss is not a number at step {step}: lower --learning-rate.")
+        with fixed_norms(self.network) if self.recipe.batch_statistics == "fixed-norms" else nullcontext():
             self.optimiser.step(loss, rate)
         return loss.item()
 
