@@ -1,11 +1,11 @@
 """Time in FFT pairs, and memory: python benchmarks/speed.py SCRATCH_DIR [run] [memory] [large] [scaling]"""
 
 import os
+import re
 import shutil
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
-from datetime import datetime
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -40,12 +40,8 @@ def fft_pair_seconds() -> float:
 
 
 def step_seconds(out: Path) -> dict[str, float]:
-    started, seconds = {}, {}
-    for line in next(out.glob("logs/*/qsmprep.log")).read_text().splitlines():
-        if line.endswith((", start", ", end")):
-            moment, step = datetime.strptime(line[:23], "%Y-%m-%d %H:%M:%S,%f"), line.split()[3].rstrip(",")
-            seconds[step] = (moment - started.setdefault(step, moment)).total_seconds()
-    return seconds
+    log = next(out.glob("logs/*/qsmprep.log")).read_text()
+    return {step: float(seconds) for step, seconds in re.findall(r"(\w+), took ([\d.]+) s", log)}
 
 
 def fresh(folder: Path) -> Path:

@@ -94,7 +94,7 @@ def test_a_killed_run_resumes_to_the_same_maps(study, expected, tmp_path, moment
 
 
 def test_a_killed_worker_is_reported_and_the_other_subject_finishes(study, expected, tmp_path):
-    with start(study, tmp_path) as process:
+    with start(study, tmp_path, "-v") as process:
         next(line for line in process.stdout if "sub-01: mask" in line)
         for pid, parent in living(process.pid).items():
             if process.pid not in (pid, parent):

@@ -194,8 +194,8 @@ def run_group(bids_dir: Path, out_dir: Path, settings: Settings) -> int:
     if settings.work_dir:
         check_writable_place(settings.work_dir, bids_dir, "work folder")
     use_threads(min(filter(None, (settings.nprocs, settings.omp_nthreads)), default=1))
-    with _without_garbage_collection():
-        findings = analyse(bids_dir, out_dir, question)
+    with _without_garbage_collection(), logged_run(None, settings):
+        findings = analyse(bids_dir, out_dir, question, _counted_if_many)
     findings.warnings += check_stored_options(settings, findings)
     if settings.voxelwise and question.columns:
         check_mappable(findings)

@@ -2,17 +2,18 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from qsmprep.cli.live import live_progress
+from qsmprep.cli.outcomes import show_findings, show_outcome, show_summary
 from qsmprep.cli.terminal import aligned, log, logged_run
 from qsmprep.dataset.derivatives import ScanOutputs, check_writable_place, describe_dataset
 from qsmprep.dataset.reading.discovery import OTHER_SESSION
 from qsmprep.dataset.reading.imported import ImportedMap
 from qsmprep.dataset.records import REGIONS, ScanRecord
-from qsmprep.dataset.signs import sign_conflicts
 from qsmprep.errors import DataError
 from qsmprep.execution.graphs import draw
 from qsmprep.execution.participant import ParticipantRun
@@ -67,13 +68,6 @@ def _show_skipped(found: Survey, study: Study) -> None:
         )
 
 
-def _show_findings(name: str, warnings: Sequence[str], notes: Sequence[str]) -> None:
-    for note in notes:
-        log.info("Note for %s: %s", name, note)
-    for warning in warnings:
-        log.warning("Warning for %s: %s", name, warning)
-
-
 def _show(found: Survey, study: Study) -> None:
     heading = ["scan", "echoes", "coils", "grid", "voxel (mm)", "field", "tilt", "phase", "status"]
     log.info(aligned([heading, *(_row(scan, study.out_dir) for scan in found.scans)]))
@@ -100,29 +94,12 @@ def _draw_graph(found: Survey, study: Study) -> None:
         log.info("The workflow of sub-%s is drawn in %s", first.subject, path)
 
 
-def _summarise(found: Survey, study: Study) -> None:
-    failed = [task for task in found.tasks if task.error]
-    if study.settings.stage != "all":
-        log.info("Stage %s ended for %d of %d.", study.settings.stage, len(found.tasks) - len(failed), len(found.tasks))
-    else:
-        records = [ScanRecord.load(ScanOutputs(study.out_dir, t.name).record) for t in found.tasks if not t.error]
-        for record in records:
-            _show_findings(record.scan, record.warnings, record.notes)
-        for conflict in sign_conflicts({record.scan: record.facts for record in records}):
-            log.warning("Warning: %s", conflict.message)
-        log.info(
-            "%d of %d finished. Results are in %s", len(found.tasks) - len(failed), len(found.tasks), study.out_dir
-        )
-    for task in failed:
-        log.error("%s failed: %s", task.name, task.error.splitlines()[0])
-
-
 def _run(run: ParticipantRun) -> int:
     for warning in run.warnings:
         log.warning("Warning: %s", warning)
     with live_progress(run.progress):
         run.run()
-    _summarise(run.survey, run.study)
+    show_summary(run.study, run.survey.tasks)
     return run.exit_code
 
 
@@ -140,7 +117,7 @@ def run_imports(study: Study, maps: Mapping[str, ImportedMap]) -> int:
         rows = ([task.name, maps[task.name].path, _status(task)] for task in found.tasks)
         log.info(aligned([["scan", "from", "status"], *rows]))
         _show_plan(found)
-        return _run(ParticipantRun(study, found))
+        return _run(ParticipantRun(study, found, partial(show_outcome, study)))
 
 
 def run_participant(bids_dir: Path, out_dir: Path, settings: Settings) -> int:
@@ -151,14 +128,13 @@ def run_participant(bids_dir: Path, out_dir: Path, settings: Settings) -> int:
     if settings.dry_run:
         with logged_run(None, settings):
             _show(found, study)
-            for job in jobs_of(found.scans):
-                assert job.acquisition is not None
-                _show_findings(job.name, job.acquisition.warnings, job.acquisition.notes)
+            acquisitions = {job.name: job.acquisition for job in jobs_of(found.scans)}
+            show_findings([(name, own.notes, own.warnings) for name, own in acquisitions.items() if own])
             if settings.write_graph:
                 log.info("A dry run writes nothing, so the graph is not drawn: leave out --dry-run.")
         return DataError.exit_code if refused else 0
 
-    run = ParticipantRun(study, found)
+    run = ParticipantRun(study, found, partial(show_outcome, study))
     idle = refused and not any(task.pending for task in found.tasks)
     if idle and not any(run.amended_records(subject) for subject in {task.subject for task in found.tasks}):
         with logged_run(None, settings):

@@ -3,6 +3,7 @@
 import logging
 import math
 from collections import defaultdict
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -51,9 +52,10 @@ def _failure_of(node: StageNode) -> Failure:
 
 
 class ParticipantRun:
-    def __init__(self, study: Study, survey: Survey) -> None:
+    def __init__(self, study: Study, survey: Survey, on_end: Callable[[Task, float], None]) -> None:
+        """`on_end` gets each scan that was worked on, with the seconds that it took."""
         settings = study.settings
-        self.study, self.survey = study, survey
+        self.study, self.survey, self._on_end = study, survey, on_end
         self.progress = Tracker(sum(task.pending for task in survey.tasks))
         self.exit_code = DataError.exit_code if any(task.error for task in survey.tasks) else 0
         self._work = WorkFolder(settings.work_dir, study.out_dir)
@@ -171,12 +173,11 @@ class ParticipantRun:
         if status == "exception":
             self._on_failure(node)
             return
-        level = logging.INFO if status == "start" and node.needs.threaded else logging.DEBUG
-        log.log(level, "%s: %s, %s", node.task, node.step, status)
         if status == "start":
+            log.debug("%s: %s, start", node.task, node.step)
             self.progress.start(node)
         else:
-            self.progress.end(node)
+            log.debug("%s: %s, took %.2f s", node.task, node.step, self.progress.end(node))
             self._settle(Task(node.task).subject, {node})
 
     def _on_failure(self, node: StageNode) -> None:
@@ -227,6 +228,8 @@ class ParticipantRun:
             self.exit_code = max(self.exit_code, error.exit_code)
             for task in tasks:
                 task.error = task.error or str(error)
-        log.info("sub-%s %s", subject, "failed" if any(task.error for task in tasks) else "is done")
+        for task in tasks:
+            if (seconds := self.progress.seconds_spent(task.name)) is not None:
+                self._on_end(task, seconds)
         with suppress(OSError):
             self._work.release(subject, succeeded=not failed)

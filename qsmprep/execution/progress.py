@@ -37,13 +37,21 @@ class Tracker:
         if scan.started is None:
             scan.started = self._running[node]
 
-    def end(self, node: StageNode) -> None:
+    def end(self, node: StageNode) -> float:
+        """Returns the step's seconds."""
         scan, now = self._scans[node.task], self._clock()
         scan.done += node.needs.effort
-        if now - self._running.pop(node, now) < _SHORTEST_COMPUTED_SECONDS:
+        if (seconds := now - self._running.pop(node, now)) < _SHORTEST_COMPUTED_SECONDS:
             scan.cached += node.needs.effort
         if scan.started is not None and scan.done > scan.cached:
             scan.ends = now + (now - scan.started) * (scan.effort - scan.done) / (scan.done - scan.cached)
+        return seconds
+
+    def seconds_spent(self, name: str) -> float | None:
+        """Since the scan's first step began. None if it has no step in this run."""
+        if not (scan := self._scans.get(name)):
+            return None
+        return 0.0 if scan.started is None else self._clock() - scan.started
 
     def drop(self, nodes: Iterable[StageNode]) -> None:
         """Steps that will not run, since one before them has failed."""

@@ -18,6 +18,7 @@ from qsmprep.group.findings import Comparison, Findings, Measured
 from qsmprep.group.gathering import gather, processed_subjects
 from qsmprep.group.measures import both_sides, pairs_of, region_matrix, regions_of
 from qsmprep.group.norms import AGE
+from qsmprep.group.permutation import Progress
 from qsmprep.group.pooling import shared_tables
 from qsmprep.group.processing import processing_warnings
 from qsmprep.group.quality import quality_rows
@@ -180,11 +181,11 @@ def _test(participants: Participants, findings: Findings) -> None:
     findings.warnings += processing_warnings(findings.scans, method, findings.variables[0], adjusted, others)
 
 
-def analyse(bids_dir: Path, out_dir: Path, question: Question) -> Findings:
+def analyse(bids_dir: Path, out_dir: Path, question: Question, counted: Progress) -> Findings:
     """Without a question to test, results that cannot be pooled can still be reviewed."""
     findings, needs_people = Findings(question), question.columns or question.where
     participants = Participants(bids_dir, processed_subjects(out_dir)) if needs_people else None
-    gather(bids_dir, out_dir, participants, findings)
+    gather(bids_dir, out_dir, participants, findings, counted)
     if question.zero and findings.scans:
         findings.leave_out(change_reference(findings.scans, question.zero))
     if participants and question.columns:

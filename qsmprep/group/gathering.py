@@ -14,6 +14,7 @@ from qsmprep.group.columns import Columns
 from qsmprep.group.exclusions import read_exclusions
 from qsmprep.group.findings import Findings
 from qsmprep.group.outdated import check_sources
+from qsmprep.group.permutation import Progress
 from qsmprep.group.question import Question
 from qsmprep.group.subgroup import UNKNOWN
 
@@ -27,11 +28,12 @@ def _is_filtered_in(scan: ScanResults, question: Question) -> bool:
     return any(passes(image, question.filter) for image in images)
 
 
-def _read_subjects(out_dir: Path, subjects: list[str], findings: Findings) -> list[ScanResults]:
+def _read_subjects(out_dir: Path, subjects: list[str], findings: Findings, counted: Progress) -> list[ScanResults]:
     """Returns all their scans, whatever the session."""
     question, stored = findings.question, []
     exclusions = read_exclusions(question.exclude, subjects)
-    for subject in (asked := list(question.subjects or subjects)):
+    asked = list(question.subjects or subjects)
+    for subject in (asked[number] for number in counted(range(len(asked)), "Reading results")):
         try:
             scans, absent = subject_results(out_dir, subject)
         except DataError:
@@ -70,13 +72,15 @@ def _keep_subgroup(out_dir: Path, participants: Participants, findings: Findings
         raise NothingMatchedError(f"No scan meets --where {where.text!r}: check it against {participants.path}.")
 
 
-def gather(bids_dir: Path, out_dir: Path, participants: Participants | None, findings: Findings) -> None:
+def gather(
+    bids_dir: Path, out_dir: Path, participants: Participants | None, findings: Findings, counted: Progress
+) -> None:
     """Fills in `everyone`, `scans`, `left_out` and `ratings`."""
     question = findings.question
     subjects = sorted({*processed_subjects(out_dir), *(participants.rows if participants else ())}, key=natural_order)
     if unknown := set(question.subjects) - set(subjects):
         raise NothingMatchedError(f"There is no sub-{', sub-'.join(sorted(unknown))}: check --participant-label.")
-    for scan in _read_subjects(out_dir, subjects, findings):
+    for scan in _read_subjects(out_dir, subjects, findings, counted):
         if question.sessions and scan.session not in question.sessions:
             findings.left_out.pop(scan.name, None)
             continue

@@ -43,7 +43,11 @@ def decisions(record: ScanRecord) -> list[dict[str, Any]]:
     ]
 
 
+def unusual_figures(record: ScanRecord) -> list[str]:
+    return [row["name"] for row in quality_figures(record) if row["marked"]]
+
+
 def verdict(record: ScanRecord) -> str:
     if record.error:
         return "failed"
-    return "look" if record.warnings or any(row["marked"] for row in quality_figures(record)) else "fine"
+    return "look" if record.warnings or unusual_figures(record) else "fine"
