@@ -1,16 +1,11 @@
 """The broad band: the whole brain at once on the coarse grid, by learnt filters and U-Nets in turn.
 
-Each round filters the field that is still unexplained into two proposed corrections,
-
-    gain D / (D^2 + ratio)  applied to the residual, and the same applied to its Laplacian away from the mask's edge,
-
-of which the second is blind to any background and so hardly depends on the mask. Gain and ratio are learnt functions
-of spatial frequency and of the scan's error level. The first round's sum is a linear estimate. In each later one a
-U-Net decides, from place to place, how much of each proposal to accept and how much of the estimate to keep at each
-of three scales. It only weighs what filters have found in the field, and does so alike for a field of either sign.
+The first round is the same everywhere. In each later one a U-Net decides, from place to place, how much of each
+proposal to accept, how much of the estimate to keep, and how high an edge must be to count. It only weighs what filters
+have found in the field, and does so alike for a field of either sign.
 """
 
-from functools import lru_cache, partial
+from functools import partial
 
 import numpy as np
 import torch
@@ -22,24 +17,16 @@ from qsmprep.inversion.wiener import wiener_estimate, wiener_response
 from qsmprep.networks.base import Network
 from qsmprep.networks.features import Batch, Features, filtered
 from qsmprep.networks.hybrid.coarse_problem import CoarseEncoding, CoarseProblem
+from qsmprep.networks.hybrid.filters import IN_VIVO_RATIO, SPACE, Filters, Steps
 from qsmprep.networks.hybrid.stage import Gates
 from qsmprep.networks.hybrid.unrolled import FIELD_GAIN, b0_products, typical_size
 from qsmprep.networks.tiling import Convolve, whole
-from qsmprep.physics.differences import negative_laplacian_response
 from qsmprep.physics.dipole import dipole_kernel
-from qsmprep.physics.fourier import apply_filter, gaussian_response, squared_frequency, to_spectrum, to_volume
+from qsmprep.physics.fourier import apply_filter, gaussian_response, to_spectrum, to_volume
 from qsmprep.physics.grid import Array, Grid
 from qsmprep.physics.morphology import dilate
 
-_SPACE = (-3, -2, -1)
-# The power of a living brain's field error over that of its susceptibility, in the 2016 challenge's data.
-_IN_VIVO_RATIO = 0.03
-_CONE, _LEAST_RATIO = 0.05, 0.001
-# In cycles per coarse voxel. In vivo, what is broader than the first is mostly error and leftover background.
-_BROADEST, _KNOTS = 0.035, (0.006, 0.015, 0.03, 0.05, 0.08, 0.13, 0.22, 0.4)
-
-# The widths of the Gaussians that part an estimate into its scales, in coarse voxels.
-_SCALES = (1.0, 3.0)
+_CONE = 0.05
 
 
 class BroadEncoding(CoarseEncoding):
@@ -64,7 +51,7 @@ def _levels(problem: CoarseProblem) -> tuple[float, float]:
     voxels, where = Grid(problem.grid.shape, b0=problem.grid.b0), problem.inside > 0.5 * problem.inside.max()
     band = to_spectrum(problem.field) * (gaussian_response(voxels, 0.7) - gaussian_response(voxels, 4))
     kernel = dipole_kernel(voxels)
-    filters = (wiener_response(kernel, _IN_VIVO_RATIO), np.exp(-0.5 * (kernel / _CONE) ** 2))
+    filters = (wiener_response(kernel, IN_VIVO_RATIO), np.exp(-0.5 * (kernel / _CONE) ** 2))
     tissue, error = (float(typical_size(to_volume(band * own, voxels.shape), where)) for own in filters)
     # The cone's filter passes about 14% of white noise's power, and the other filter 50% of a map's.
     return 2 * tissue, float(np.clip((error / tissue) ** 2 * 0.5 / 0.14, 1e-4, 0.5))
@@ -84,65 +71,6 @@ def unexplained_share(features: Features, chi: Array) -> float:
     return float(np.sqrt(left_variance / max(variance, 1e-30)))
 
 
-class _Filters(nn.Module):
-    """The logarithms of both proposals' gain and ratio in every round, at a few frequencies and any error level."""
-
-    def __init__(self, rounds: int) -> None:
-        super().__init__()
-        self.hidden, self.head = nn.Linear(2, 32), nn.Linear(32, 4 * rounds)
-        nn.init.zeros_(self.head.weight)
-        nn.init.zeros_(self.head.bias)
-
-    def forward(self, ratio: Tensor) -> Tensor:
-        """With the axes round, gain or ratio, sample, proposal and frequency.
-
-        Untrained, they are Wiener filters that fade the broadest scales out, the more so the larger the error.
-        """
-        level, knots = (ratio[:, None] / _IN_VIVO_RATIO).log(), ratio.new_tensor(_KNOTS).log()
-        inputs = torch.stack(torch.broadcast_tensors(2 * knots + 5, level), -1)
-        gains, ratios = self.head(self.hidden(inputs).tanh()).unflatten(2, (2, -1, 2)).permute(2, 3, 0, 4, 1)
-        ratio = ratio[:, None, None]
-        fading = 1 - torch.exp(-((knots.exp() / _BROADEST) ** 2) * (1 + _IN_VIVO_RATIO / 4 / ratio))
-        return torch.stack([2 * gains + fading.log(), 2 * ratios + (ratio + _LEAST_RATIO).log()], 1)
-
-
-@lru_cache(maxsize=8)
-def _responses(shape: tuple[int, ...]) -> tuple[Array, Array, Array, Array]:
-    """Hat functions between the knots, the Laplacian, what each proposal must undo of it, and the scales' blurs."""
-    radius, laplacian = np.sqrt(squared_frequency(Grid(shape))), negative_laplacian_response(Grid(shape))
-    hats = np.array([np.interp(radius.ravel(), _KNOTS, values) for values in np.eye(len(_KNOTS))], np.float32)
-    blurs = np.stack([gaussian_response(Grid(shape), width) for width in _SCALES])
-    return hats, laplacian, np.stack([np.ones_like(laplacian), 1 / (laplacian + np.float32(1e-3))]), blurs
-
-
-class _Proposals:
-    """The learnt filters of one batch."""
-
-    def __init__(self, batch: Batch, filters: Tensor) -> None:
-        _, self.trust, _, self.clear, inside = batch.channels.split(1, dim=1)
-        self.inside, self.kernel = inside.clamp(0, 1) * batch.mask, batch.per_sample(lambda s: dipole_kernel(s.grid))
-        responses = (torch.from_numpy(own).to(inside.device) for own in _responses(tuple(inside.shape[2:])))
-        (self.hats, self.laplacian, fixed, self.blurs), self.filters = responses, filters
-        self.numerator, self.squared = fixed * self.kernel, self.kernel.square()
-
-    def __call__(self, residual: Tensor, number: int) -> Tensor:
-        with torch.autocast(residual.device.type, enabled=False):
-            gain, ratio = (self.filters[number].exp() @ self.hats).unflatten(3, self.laplacian.shape)
-        sources = filtered(residual / self.trust.clamp(min=0.3), self.laplacian) * self.clear
-        response = gain * self.numerator / (self.squared + ratio)
-        return filtered(torch.cat([residual, sources], 1), response) * self.inside
-
-    def scales(self, chi: Tensor) -> Tensor:
-        """Fine, middle and broad parts, which add up to `chi`."""
-        finer, broader = (filtered(chi, blur) * self.inside for blur in self.blurs)
-        return torch.cat([chi - finer, finer - broader, broader], 1)
-
-    def residual(self, field: Tensor, chi: Tensor) -> Tensor:
-        """Apart from a constant, which the field has lost."""
-        left = field - filtered(chi, self.kernel) * self.trust
-        return left - self.trust * (left.sum(_SPACE, keepdim=True) / self.trust.sum(_SPACE, keepdim=True))
-
-
 class Broad(Network):
     multiple = 8
     activations = 1.5
@@ -151,8 +79,8 @@ class Broad(Network):
     def __init__(self, width: int, stages: int) -> None:
         super().__init__(BroadEncoding(), width=width, stages=stages)
         self.condition = nn.Sequential(nn.Linear(7, 32), nn.SiLU(), nn.Linear(32, 32), nn.Tanh())
-        self.filters = _Filters(stages + 2)
-        self.stages = nn.ModuleList(Gates(width, signed=4, unsigned=3, gates=6) for _ in range(stages))
+        self.filters = Filters(stages + 2)
+        self.stages = nn.ModuleList(Gates(width, signed=4, unsigned=3, gates=5) for _ in range(stages))
 
     @staticmethod
     def _ratio(sample: Features) -> Array:
@@ -160,26 +88,29 @@ class Broad(Network):
         return np.array([sample.spectrum.median_error_ratio])
 
     def estimates(self, batch: Batch, convolve: Convolve = whole) -> list[Tensor]:
-        """The linear estimate, and the map after each stage."""
+        """The map after the first round, and after each stage."""
         ratio, guides = batch.per_sample(self._ratio)[:, 0], batch.channels[:, :4]
         b0 = batch.per_sample(lambda s: b0_products(s.grid))[:, 0]
-        condition = self.condition(torch.cat([(ratio / _IN_VIVO_RATIO).log() / 2, b0], 1))
+        condition = self.condition(torch.cat([(ratio / IN_VIVO_RATIO).log() / 2, b0], 1))
         with torch.autocast(ratio.device.type, enabled=False):
-            field, proposals = guides[:, :1] / FIELD_GAIN, _Proposals(batch, self.filters(ratio[:, 0]))
-        estimates = [proposals(field, 0).mean(1, keepdim=True)]
-        last_gate = field.new_zeros(())
-        for number, stage in enumerate(self.stages, 1):
+            first, *middle, last = self.filters(ratio[:, 0])
+        field, steps = guides[:, :1] / FIELD_GAIN, Steps(batch)
+        linear = steps.proposals(field, own := steps.round(first)).mean(1, keepdim=True)
+        estimates, last_gate = [steps.completed(linear, linear, own, own.threshold)], field.new_zeros(())
+        for own, stage in zip(map(steps.round, middle), self.stages, strict=True):
             chi = estimates[-1]
-            residual = proposals.residual(field, chi)
-            proposed = proposals(residual, number)
+            residual = steps.residual(field, chi)
+            proposed = steps.proposals(residual, own)
             inputs = torch.cat([chi, FIELD_GAIN * residual, proposed, guides[:, 1:]], 1)
-            accepted, kept, last_gate = convolve(partial(stage, condition=condition), inputs).split([2, 3, 1], 1)
-            change = ((0.25 + accepted) * proposed).sum(1) + (0.5 * kept * proposals.scales(chi)).sum(1)
-            estimates.append(chi + change[:, None])
-        last = proposals(proposals.residual(field, estimates[-1]), len(self.stages) + 1).mean(1, keepdim=True)
-        return [*estimates[:-1], estimates[-1] + (0.5 + last_gate) * last]
+            gates = convolve(partial(stage, condition=condition), inputs)
+            accepted, kept, higher, last_gate = gates.split([2, 1, 1, 1], 1)
+            measured = (1 + 0.25 * kept) * filtered(chi, own.passed) * steps.inside
+            measured = measured + (0.5 * (1 + accepted) * proposed).sum(1, keepdim=True)
+            estimates.append(steps.completed(measured, chi, own, own.threshold * higher.exp()))
+        proposed = steps.proposals(steps.residual(field, estimates[-1]), steps.round(last))
+        return [*estimates[:-1], estimates[-1] + (0.5 + last_gate) * proposed.mean(1, keepdim=True)]
 
     def forward(self, batch: Batch, convolve: Convolve = whole) -> Tensor:
         """The mean over the scan and its point reflection, which has the same dipole kernel whatever B0 is."""
-        reflected = Batch(batch.channels.flip(_SPACE), batch.mask.flip(_SPACE), batch.samples)
-        return (self.estimates(batch, convolve)[-1] + self.estimates(reflected, convolve)[-1].flip(_SPACE)) / 2
+        reflected = Batch(batch.channels.flip(SPACE), batch.mask.flip(SPACE), batch.samples)
+        return (self.estimates(batch, convolve)[-1] + self.estimates(reflected, convolve)[-1].flip(SPACE)) / 2
