@@ -249,12 +249,16 @@ def test_the_report_sorts_flags_outliers_and_keeps_text_as_text(folders):
 
 
 @pytest.mark.slow
-def test_the_demo_finds_its_planted_effects(tmp_path):
+def test_the_demo_finds_its_planted_effects(tmp_path, capsys):
     assert tools("demo", tmp_path, "--subjects", 4) == 0
     out = tmp_path / "qsmprep"
     differences = table(out / "group/seg-CIT168_desc-hybrid_comparison.tsv").set_index("name").difference
     assert differences["putamen_L"] > 0.01 and differences["putamen_R"] > 0.01
     assert differences["caudate_L"] < -0.005 and differences["caudate_R"] < -0.005
+    cortex = table(out / "group/seg-cortex_desc-hybrid_comparison.tsv").set_index("name").difference
+    assert set(cortex.nlargest(2).index) == {"precentral_L", "precentral_R"}
+    assert "Warning for sub-05: The head moved" in (printed := capsys.readouterr().out)
+    assert "Left out sub-05" in printed
     putamen = tuple(np.rint(np.linalg.inv(template_grid(2)[1]) @ (-26, 1, 0, 1))[:3].astype(int))
     addicts, controls = (data(one(out, f"group-{name}_*stat-mean*")) for name in ("addict", "control"))
     assert addicts[putamen] > controls[putamen] > 0.02

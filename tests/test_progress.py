@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from types import SimpleNamespace
 
 import pytest
+from support import QUICK, one, qsmprep
 
 from qsmprep.cli.live import time_left
 from qsmprep.execution.progress import Tracker
@@ -93,3 +94,15 @@ def test_a_terminal_is_told_how_long_a_scan_has_left(small_study, tmp_path):
             shown += chunk
     assert process.wait() == 0
     assert re.search(rb"sub-01 .*(about \d+ s left|nearly done)", shown)
+
+
+def test_a_run_prints_a_line_for_each_scan_and_the_log_has_the_rest(simulated, tmp_path, capsys):
+    study = simulated("--subjects", 2, "--voxel-size", 3, "--echo-times", 0.004, 0.012, "--moved", 2)
+    assert qsmprep(study, tmp_path, "participant", *QUICK) == 0
+    printed, log = capsys.readouterr().out, one(tmp_path, "qsmprep.log").read_text()
+    assert re.findall(r"^(sub-0\d): (.*) \(\d+ s\)$", printed, re.MULTILINE) == [("sub-01", "fine"), ("sub-02", "look")]
+    assert "took" not in printed and ", start" not in printed and "decision" not in printed
+    heading, listed = printed.splitlines()[-2:]
+    assert heading == "Look at 1 of the 2 finished:" and "sub-02" in listed and "motion" in listed
+    assert float(re.search(r"sub-01: total, took ([\d.]+) s", log)[1]) > 0
+    assert "sub-02: decision sign-flip is off" in log

@@ -22,17 +22,22 @@ from qsmprep.masking.slab import slab
 from qsmprep.physics.dipole import forward_field
 from qsmprep.physics.grid import PROTON_MHZ_PER_TESLA, Array, Grid, bounding_box
 from qsmprep.physics.volume import Volume
-from qsmprep.simulation.head import Head, make_head
+from qsmprep.simulation.artefacts import LineOrder, Pose, with_motion
+from qsmprep.simulation.head import Head, gyrus_names, make_head
 from qsmprep.simulation.scaffold import BRAIN_CENTRE_MM
 from qsmprep.simulation.signal import Protocol, acquire, total_field
 
 STORAGE_ORDERS = {"axial": "RAS", "sagittal": "PSR", "coronal": "LSP"}
+_JERKS = (Pose(0.3, (1, 0, 2), (2, 0, 1)), Pose(0.45, (-1, 1, 0), (-1, 0, -1)), Pose(0.6, (0, 1, 2), (2, 1, 0)))
 _GENERATOR = {"Name": "qsmprep-tools simulate", "Version": __version__}
 
 
 @dataclass(frozen=True)
 class StudyDesign:
-    """Subjects alternate between the groups; `effects` (ppm by region) go to the last group."""
+    """Subjects alternate between the groups; `effects` (ppm by region) go to the last group.
+
+    The heads of the subjects whose numbers, from 1, are in `moved` jerk during the scan.
+    """
 
     subjects: int = 1
     groups: tuple[str, ...] = ("control", "addict")
@@ -49,6 +54,7 @@ class StudyDesign:
     lesions: tuple[tuple[float, ...], ...] = ()
     t1w: bool = False
     seed: int = 0
+    moved: tuple[int, ...] = ()
 
     def label(self, number: int) -> str:
         return f"sub-{number + 1:0{max(2, len(str(self.subjects)))}d}"
@@ -82,12 +88,13 @@ def _writer(design: StudyDesign, head: Head, affine: Array) -> Callable[[Path, A
 
 
 def _write_scan(
-    root: Path, scan: str, design: StudyDesign, head: Head, affine: Array, rng: np.random.Generator
+    root: Path, scan: str, design: StudyDesign, head: Head, affine: Array, jerks: bool, rng: np.random.Generator
 ) -> None:
     protocol, grid, write = (design.protocol, Grid.from_affine(head.chi.shape, affine), _writer(design, head, affine))
     anat = Path(scan.partition("_")[0]) / "anat"
     for coil, echoes in enumerate(acquire(head, total_field(head, grid), grid, protocol, rng), 1):
-        for number, (time, echo) in enumerate(zip(protocol.echo_times, echoes, strict=True), 1):
+        scanned = with_motion(echoes, grid, LineOrder().moments(grid.shape), _JERKS) if jerks else echoes
+        for number, (time, echo) in enumerate(zip(protocol.echo_times, scanned, strict=True), 1):
             entities = scan + (f"_coil-{coil:02d}" if protocol.coils > 1 else "") + f"_echo-{number}"
             sidecar = {
                 "EchoTime": time,
@@ -104,10 +111,12 @@ def _write_scan(
         "Chimap": chi,
         "desc-brain_mask": head.brain,
         "dseg": head.labels,
+        "seg-cortex_dseg": head.gyri * head.cortex,
         "desc-local_fieldmap": local,
     }.items():
         write(truth / f"{scan}_{name}.nii.gz", data)
-    write_table(truth / f"{scan}_dseg.tsv", ({"index": i, "name": name} for i, name in structure_names().items()))
+    for stem, names in (("dseg", structure_names()), ("seg-cortex_dseg", gyrus_names())):
+        write_table(truth / f"{scan}_{stem}.tsv", ({"index": i, "name": name} for i, name in names.items()))
 
 
 def _write_subject(number: int, root: Path, design: StudyDesign) -> None:
@@ -116,12 +125,13 @@ def _write_subject(number: int, root: Path, design: StudyDesign) -> None:
     head = make_head(grid, rng, effects=design.effects if design.group(number) == design.groups[-1] else None)
     for *centre, radius, ppm in design.lesions:
         head = head.with_lesion(np.array(centre), np.full(3, radius), ppm)
+    jerks = number + 1 in design.moved
     for run, pose in enumerate(design.poses(), 1):
         scan = subject + (f"_run-{run}" if design.orientations > 1 else "")
         if design.fixed_slab:
-            _write_scan(root, scan, design, head.resampled(np.linalg.inv(pose) @ head.affine), head.affine, rng)
+            _write_scan(root, scan, design, head.resampled(np.linalg.inv(pose) @ head.affine), head.affine, jerks, rng)
         else:
-            _write_scan(root, scan, design, head, pose @ head.affine, rng)
+            _write_scan(root, scan, design, head, pose @ head.affine, jerks, rng)
     if design.t1w:
         moved = rigid(
             Rotation.from_rotvec(rng.normal(0, 0.04, 3)).as_matrix(),

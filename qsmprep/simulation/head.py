@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
-from qsmprep.anatomy.atlases import RIGHT_OFFSET, indices_of
+from qsmprep.anatomy.atlases import RIGHT_OFFSET, built_in_atlas, cortical_regions, indices_of, region_names
 from qsmprep.anatomy.template import STRUCTURE_PPM, STRUCTURES, VENTRICLES, structure_names, template
 from qsmprep.errors import UsageError
 from qsmprep.physics.grid import Array, Grid
@@ -24,7 +24,10 @@ _MAPS = ("chi", "density", "r2star", "t1w", "white", "vessels")
 
 @dataclass(frozen=True)
 class Head:
-    """Tissue maps on one grid. `chi` is in ppm against water, `r2star` in 1/s at 3 T."""
+    """Tissue maps on one grid. `chi` is in ppm against water, `r2star` in 1/s at 3 T.
+
+    `labels` are the deep structures, and `gyri` AAL's cortical regions with their white matter and fluid.
+    """
 
     affine: Array
     chi: Array
@@ -35,6 +38,7 @@ class Head:
     vessels: Array
     brain: Array
     labels: Array
+    gyri: Array
 
     @property
     def grid(self) -> Grid:
@@ -62,7 +66,7 @@ class Head:
         inner = self.chi * self.brain
         maps["chi"] = moved(inner, 3) + moved(self.chi - inner, 1)
         brain = moved(self.brain.astype(np.float32), 1) > 0.5
-        return Head(affine, **maps, brain=brain, labels=moved(self.labels, 0))
+        return Head(affine, **maps, brain=brain, labels=moved(self.labels, 0), gyri=moved(self.gyri, 0))
 
     def with_lesion(self, centre_mm: Array, radii_mm: Array, ppm: float | Array) -> Head:
         """A haemorrhage (positive) or calcification (negative), which also darkens the signal."""
@@ -94,18 +98,28 @@ def _template_positions(grid: Grid, affine: Array, distortion: float, rng: np.ra
     return points
 
 
+def gyrus_names() -> dict[int, str]:
+    return cortical_regions(region_names("AAL"))
+
+
+def _added_ppm(effects: Mapping[str, float], names: dict[int, str]) -> Array:
+    """For each index of `names`."""
+    added = np.zeros(2 * RIGHT_OFFSET, np.float32)
+    for name, ppm in effects.items():
+        if not indices_of(structure_names(), name) + indices_of(gyrus_names(), name):
+            regions = ", ".join(STRUCTURES.values())
+            raise UsageError(f"The phantom has no region {name!r}: use {regions}, or a gyrus such as precentral.")
+        added[indices_of(names, name)] += ppm
+    return added
+
+
 def _structure_values(rng: np.random.Generator, variation: float, effects: Mapping[str, float]) -> Array:
     values = np.zeros(2 * RIGHT_OFFSET, np.float32)
     iron = np.exp(rng.normal(0, variation))
     for index, name in STRUCTURES.items():
         typical = STRUCTURE_PPM[name] * iron * np.exp(rng.normal(0, variation))
         values[[index, index + RIGHT_OFFSET]] = typical + rng.normal(0, 0.02 * variation, 2)
-    for name, ppm in effects.items():
-        indices = indices_of(structure_names(), name)
-        if not indices:
-            raise UsageError(f"The phantom has no region {name!r}: use {', '.join(STRUCTURES.values())}.")
-        values[indices] += ppm
-    return values
+    return values + _added_ppm(effects, structure_names())
 
 
 def _veins(grid: Grid, fluid: Array, brain: Array, variation: float, rng: np.random.Generator) -> Array:
@@ -143,6 +157,9 @@ def _render(
     solid, likely_white = (in_brain(maps.t1.like(m)) for m in (maps.grey + maps.white, maps.white))
     anatomy = Anatomy(grid, brain, solid, likely_white, in_brain(frame.deep_structures))
     grey, white, chi = tissue(anatomy, variation, rng)
+    gyri = in_brain(built_in_atlas("AAL").labels, 0)
+    gyri *= np.isin(gyri, list(gyrus_names()))
+    chi = chi + grey * _added_ppm(effects, gyrus_names())[gyri]
 
     blur = rng.uniform(0.55, 1.1) / np.array(grid.voxel_size)
     structure = ndimage.gaussian_filter((labels > 0).astype(np.float32), blur, truncate=2.5)
@@ -175,7 +192,7 @@ def _render(
     sinus = share(dural_sinus_distance(points, outside_mm))
     chi, density, r2star = _mix(chi, blood_ppm, sinus), _mix(density, 0.8, sinus), _mix(r2star, 50, sinus)
     vessels, brain = np.maximum(vessels, sinus), brain & (sinus < 0.5)
-    return Head(affine, chi, density, r2star, _mix(t1w, 0.4, sinus), white * (1 - sinus), vessels, brain, labels)
+    return Head(affine, chi, density, r2star, _mix(t1w, 0.4, sinus), white * (1 - sinus), vessels, brain, labels, gyri)
 
 
 def make_head(
@@ -206,4 +223,5 @@ def make_head(
     brain = np.asarray(blocks(fine.brain).all(axis=(1, 3, 5)))
     labels = blocks(fine.labels)[:, 0, :, 0, :, 0]
     agreement = (blocks(fine.labels) == labels[:, None, :, None, :, None]).mean(axis=(1, 3, 5))
-    return Head(centred_affine(grid, centre_mm), **maps, brain=brain, labels=labels * (agreement >= 0.5))
+    gyri = blocks(fine.gyri)[:, 0, :, 0, :, 0]
+    return Head(centred_affine(grid, centre_mm), **maps, brain=brain, labels=labels * (agreement >= 0.5), gyri=gyri)

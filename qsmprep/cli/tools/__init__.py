@@ -5,7 +5,19 @@ from collections.abc import Sequence
 
 from qsmprep import __version__
 from qsmprep.cli.common import Parser, guarded, settings_from
-from qsmprep.cli.tools import boutiques, calibrate, compare, coverage, dicom, import_map, maps, simulate, slurm, train
+from qsmprep.cli.tools import (
+    boutiques,
+    calibrate,
+    compare,
+    coverage,
+    demo,
+    dicom,
+    import_map,
+    maps,
+    simulate,
+    slurm,
+    train,
+)
 from qsmprep.execution.resources import available_cpus
 
 
@@ -15,7 +27,7 @@ def build_parser() -> Parser:
     )
     parser.add_argument("--version", action="version", version=f"qsmprep {__version__}")
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
-    for module in (dicom, import_map, simulate, maps, train, compare, calibrate, coverage, slurm, boutiques):
+    for module in (dicom, import_map, demo, simulate, maps, train, compare, calibrate, coverage, slurm, boutiques):
         module.add_commands(commands)
     return parser
 

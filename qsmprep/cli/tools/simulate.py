@@ -1,11 +1,10 @@
-"""`qsmprep-tools simulate` and `demo`."""
+"""`qsmprep-tools simulate`."""
 
 import math
 from argparse import Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from qsmprep.cli import app
 from qsmprep.cli.common import absolute, add_command, argument, between, settings_from
 from qsmprep.errors import UsageError
 from qsmprep.execution.resources import available_cpus
@@ -27,7 +26,7 @@ def _effect(text: str) -> tuple[str, float]:
     raise ValueError("write a region and ppm, such as putamen=0.02")
 
 
-def _write(root: Path, design: "StudyDesign", cpus: int | None) -> None:
+def write_simulated(root: Path, design: "StudyDesign", cpus: int | None) -> None:
     from qsmprep.compute.threads import use_threads
     from qsmprep.execution.workers import new_pool
     from qsmprep.experiments.simulated_study import write_study
@@ -70,36 +69,16 @@ def simulate(arguments: Namespace) -> None:
         lesions=tuple(map(tuple, arguments.lesion)),
         t1w=arguments.t1w,
         seed=arguments.seed,
+        moved=tuple(arguments.moved),
     )
+    if max(design.moved, default=0) > design.subjects:
+        raise UsageError(f"--moved takes subjects' numbers, from 1 to {design.subjects}.")
     if any(lesion[3] <= 0 for lesion in design.lesions):
         raise UsageError("--lesion needs a positive radius.")
-    _write(arguments.bids_dir, design, settings_from(arguments).nprocs)
-
-
-def demo(arguments: Namespace) -> int:
-    """Simulate a small study of addicts and controls with a planted effect, and run both levels on it."""
-    from qsmprep.experiments.simulated_study import StudyDesign
-
-    bids_dir, out_dir, cpus = (
-        arguments.out_dir / "bids",
-        arguments.out_dir / "qsmprep",
-        settings_from(arguments).nprocs,
-    )
-    design = StudyDesign(subjects=arguments.subjects, effects={"putamen": 0.03, "caudate": -0.02})
-    print("The addicts' putamen is 0.03 ppm higher than the controls', and their caudate 0.02 ppm lower.", flush=True)
-    _write(bids_dir, design, cpus)
-    folders = [str(bids_dir), str(out_dir)]
-    failed = app.run([*folders, "participant", *(["--nprocs", str(cpus)] if cpus else [])])
-    return failed or app.run([*folders, "group", "--group-column", "group"])
+    write_simulated(arguments.bids_dir, design, settings_from(arguments).nprocs)
 
 
 def add_commands(commands: Any) -> None:
-    parser = add_command(commands, "demo", demo, "nprocs")
-    parser.add_argument("out_dir", type=absolute, metavar="OUT_DIR")
-    parser.add_argument(
-        "--subjects", type=between(4, 1000, int), default=10, help="in both groups together (default: 10)"
-    )
-
     parser = add_command(commands, "simulate", simulate, "nprocs")
     add = parser.add_argument
     add("bids_dir", type=absolute, metavar="BIDS_DIR")
@@ -112,7 +91,7 @@ def add_commands(commands: Any) -> None:
         action="extend",
         default=[],
         metavar="REGION=PPM",
-        help="added in the last group",
+        help="added in the last group, to a nucleus or to the cortex of one of AAL's gyri",
     )
     add(
         "--voxel-size",
@@ -155,6 +134,14 @@ def add_commands(commands: Any) -> None:
         default=[],
         metavar=("X", "Y", "Z", "RADIUS", "PPM"),
         help="a sphere, placed in mm",
+    )
+    add(
+        "--moved",
+        type=between(1, 100_000, int),
+        nargs="+",
+        default=[],
+        metavar="N",
+        help="the subjects, counted from 1, whose heads jerk by 2 mm and 2 degrees during the scan",
     )
     add("--t1w", action="store_true", help="also write a T1-weighted image")
     add("--seed", "--random-seed", type=between(0, 2**32, int), default=0)
