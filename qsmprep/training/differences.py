@@ -1,8 +1,8 @@
 """Training hybrid's broad band on three scans of one brain: as it is, with a planted change, and scanned otherwise.
 
 The least squared error alone would shrink whatever a brain does not usually have, and would follow every change of
-the mask. So the loss also asks that each changed region's mean come back whole, and that another scan give the same
-regional means.
+the mask. So the loss also asks that each changed region's mean come back whole, that another scan give the same
+regional means, and that the nuclei, which are few voxels of a brain, have their true level.
 """
 
 from collections.abc import Sequence
@@ -38,7 +38,7 @@ _SMALLEST_REGION_VOXELS = 8
 _UNIT_PPM = 0.01
 # The loss's weights were chosen with benchmarks/changes.py. These are for nuclei, other deep regions and the surface.
 _RECOVERY_WEIGHTS, _BIAS_WEIGHTS = (0.7, 0.45, 0.55), (3.2, 1.2, 0.55)
-_NUCLEI_STEADINESS, _BROAD_STEADINESS = 0.45, 0.35
+_NUCLEI_STEADINESS, _BROAD_STEADINESS, _NUCLEI_ACCURACY = 0.45, 0.35, 0.25
 # Larger errors, mostly at the rim and in veins, count in proportion and not squared.
 _OUTLIER_PPM = 0.03
 # Beyond the kept band errors count a little, since they enter the next stage's feedback.
@@ -127,15 +127,17 @@ def _centred(volume: Tensor, inside: Tensor) -> Tensor:
     return volume - inside * volume.sum(_SPACE, keepdim=True) / inside.sum(_SPACE, keepdim=True)
 
 
-def _unsteadiness(maps: Tensor, inside: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
+def _local_means(volume: Tensor, where: Tensor, voxels: float) -> Tensor:
+    blur = volume.new_tensor(gaussian_response(Grid(tuple(volume.shape[2:])), voxels))
+    return filtered(volume, blur) / filtered(where, blur).clamp(min=0.3)
+
+
+def _unsteadiness(maps: Tensor, inside: Tensor, nuclei: Tensor) -> tuple[Tensor, Tensor]:
     """How far two scans' local means differ where both have a map: in the nuclei, and over larger regions anywhere."""
     common = ((inside.amin(0, keepdim=True) - 0.5) / 0.4).clamp(0, 1)
     difference = _centred((maps / inside.clamp(min=0.5)).diff(dim=0) * common, common)
-    voxels = Grid(tuple(maps.shape[2:]))
-    small, large = (maps.new_tensor(gaussian_response(voxels, width)) for width in (_NUCLEUS_VOXELS, _REGION_VOXELS))
-    nuclei = (filtered(truth, small) / _NUCLEUS_PPM - 1).clamp(0, 1) * common
-    means = (filtered(difference, blur) / filtered(common, blur).clamp(min=0.3) for blur in (small, large))
-    return _root_mean(next(means).square(), nuclei), _root_mean(next(means).square(), common)
+    small, large = (_local_means(difference, common, voxels) for voxels in (_NUCLEUS_VOXELS, _REGION_VOXELS))
+    return _root_mean(small.square(), nuclei * common), _root_mean(large.square(), common)
 
 
 class DifferenceObjective:
@@ -203,12 +205,16 @@ class DifferenceObjective:
         planted, weights = (last.new_tensor(values) for values in (size * change.ppm + 1e-9, change.weights))
         maps = last * units
         pair = torch.stack([maps[0], maps[2].roll([-step for step in shift], (1, 2, 3))])
-        nuclei, broad = _unsteadiness(pair, inside, truth[:1])
+        level = _local_means(truth[:1], inside[:1], _NUCLEUS_VOXELS)
+        nuclei = (level / _NUCLEUS_PPM - 1).clamp(0, 1) * inside[:1].clamp(0, 1)
+        in_nuclei, anywhere = _unsteadiness(pair, inside, nuclei)
+        off_level = softened_square(_local_means(errors[:1], inside[:1], _NUCLEUS_VOXELS), _OUTLIER_PPM)
         return {
             "accuracy": accuracy(errors) + 0.05 * sum(accuracy(error(estimate)) for estimate in early),
             "recovery": _recovery_loss(_region_means(errors.diff(dim=0), regions, len(planted)) / planted, weights),
-            "nuclei": _NUCLEI_STEADINESS * nuclei,
-            "broad": _BROAD_STEADINESS * broad,
+            "level": _NUCLEI_ACCURACY * _root_mean(off_level, nuclei),
+            "nuclei": _NUCLEI_STEADINESS * in_nuclei,
+            "broad": _BROAD_STEADINESS * anywhere,
         }
 
     def loss(
