@@ -38,7 +38,7 @@ _SMALLEST_REGION_VOXELS = 8
 _UNIT_PPM = 0.01
 # The loss's weights were chosen with benchmarks/changes.py. These are for nuclei, other deep regions and the surface.
 _RECOVERY_WEIGHTS, _BIAS_WEIGHTS = (0.7, 0.45, 0.55), (3.2, 1.2, 0.55)
-_NUCLEI_STEADINESS, _BROAD_STEADINESS, _NUCLEI_ACCURACY = 0.45, 0.35, 0.25
+_NUCLEI_STEADINESS, _BROAD_STEADINESS, _NUCLEI_ACCURACY = 0.45, 0.35, 0.13
 # Larger errors, mostly at the rim and in veins, count in proportion and not squared.
 _OUTLIER_PPM = 0.03
 # Beyond the kept band errors count a little, since they enter the next stage's feedback.
