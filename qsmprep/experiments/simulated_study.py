@@ -55,6 +55,7 @@ class StudyDesign:
     t1w: bool = False
     seed: int = 0
     moved: tuple[int, ...] = ()
+    cortex_labels: bool = False
 
     def label(self, number: int) -> str:
         return f"sub-{number + 1:0{max(2, len(str(self.subjects)))}d}"
@@ -111,12 +112,13 @@ def _write_scan(
         "Chimap": chi,
         "desc-brain_mask": head.brain,
         "dseg": head.labels,
-        "seg-cortex_dseg": head.gyri * head.cortex,
         "desc-local_fieldmap": local,
     }.items():
         write(truth / f"{scan}_{name}.nii.gz", data)
-    for stem, names in (("dseg", structure_names()), ("seg-cortex_dseg", gyrus_names())):
-        write_table(truth / f"{scan}_{stem}.tsv", ({"index": i, "name": name} for i, name in names.items()))
+    write_table(truth / f"{scan}_dseg.tsv", ({"index": i, "name": name} for i, name in structure_names().items()))
+    if design.cortex_labels:
+        write(truth / f"{scan}_seg-cortex_dseg.nii.gz", head.gyri * head.cortex)
+        write_table(truth / f"{scan}_seg-cortex_dseg.tsv", ({"index": i, "name": n} for i, n in gyrus_names().items()))
 
 
 def _write_subject(number: int, root: Path, design: StudyDesign) -> None:

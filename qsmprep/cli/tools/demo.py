@@ -22,7 +22,12 @@ def demo(arguments: Namespace) -> int:
     planted = ", ".join(f"{ppm:+g} ppm in the {region}" for region, ppm in _EFFECTS.items())
     print(f"The addicts have {planted} cortex. One more person moves during the scan.", flush=True)
     design = StudyDesign(
-        subjects, effects=_EFFECTS, protocol=Protocol(_ECHO_TIMES), voxel_size=(_VOXEL_MM,) * 3, moved=(subjects,)
+        subjects,
+        effects=_EFFECTS,
+        protocol=Protocol(_ECHO_TIMES),
+        voxel_size=(_VOXEL_MM,) * 3,
+        moved=(subjects,),
+        cortex_labels=True,
     )
     write_simulated(bids_dir, design, cpus)
     both = [str(bids_dir), str(out_dir)]

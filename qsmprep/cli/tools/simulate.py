@@ -70,6 +70,7 @@ def simulate(arguments: Namespace) -> None:
         t1w=arguments.t1w,
         seed=arguments.seed,
         moved=tuple(arguments.moved),
+        cortex_labels=arguments.cortex_labels,
     )
     if max(design.moved, default=0) > design.subjects:
         raise UsageError(f"--moved takes subjects' numbers, from 1 to {design.subjects}.")
@@ -143,5 +144,6 @@ def add_commands(commands: Any) -> None:
         metavar="N",
         help="the subjects, counted from 1, whose heads jerk by 2 mm and 2 degrees during the scan",
     )
+    add("--cortex-labels", action="store_true", help="also write each head's own cortex, as seg-cortex_dseg")
     add("--t1w", action="store_true", help="also write a T1-weighted image")
     add("--seed", "--random-seed", type=between(0, 2**32, int), default=0)
