@@ -12,6 +12,7 @@ from pathlib import Path
 
 import networkx as nx
 import numpy as np
+import pandas as pd
 from harness import row
 from scans import HEADS, Head, Scanned, Variant
 from scipy import ndimage
@@ -32,6 +33,7 @@ REGIONS = {
     "precentral": ("AAL", "precentral", 0.01),
 }
 NUCLEI = ("caudate", "putamen", "pallidum", "substantia_nigra", "red_nucleus")
+RELEASED_WEIGHTS = ["3310f2f1ef1f"]
 _NOT_CORTEX = ("caudate", "putamen", "pallidum", "thalamus", "cerebel", "vermis")
 _SMALLEST_CORTEX_MM3 = 2000
 Invert = Callable[[Scanned], np.ndarray]
@@ -139,9 +141,10 @@ def ship(head: Head) -> None:
                 for index, share in zip(batch, shares(before, after, changes), strict=True)
             ]
     weights = shipped_weights(DEFAULT_INVERSION).sha256[:12]
-    write_table(
-        TABLE, ({**entry, "weights": weights} for entry in sorted(rows, key=lambda r: (r["atlas"], r["index"])))
-    )
+    rows = [{**entry, "weights": weights} for entry in sorted(rows, key=lambda r: (r["atlas"], r["index"]))]
+    # Results that were stored with a release's weights keep their figures.
+    released = pd.read_csv(TABLE, sep="\t", dtype=str, keep_default_na=False).query("weights in @RELEASED_WEIGHTS")
+    write_table(TABLE, [*rows, *released.to_dict("records")])
 
 
 def main() -> None:

@@ -39,6 +39,17 @@ def zero_filled(echoes: api.Echoes) -> api.Echoes:
     return replace(echoes, magnitude=np.abs(signal), phase=np.angle(signal), affine=affine)
 
 
+def with_microbleeds(echoes: api.Echoes, brain: np.ndarray) -> tuple[api.Echoes, np.ndarray]:
+    """Sixty of 1 ppm and 5 mm across in a 1 mm head, and where it is 3 mm clear of them."""
+    elsewhere, deep = np.ones_like(brain), np.argwhere(ndimage.binary_erosion(brain, iterations=6))
+    elsewhere[tuple(np.random.default_rng(0).choice(deep, 60).T)] = False
+    distance, times = ndimage.distance_transform_edt(elsewhere), np.float32(echoes.echo_times)[:, None, None, None]
+    field = api.forward_field(1.0 * (distance <= 2.5), api.Grid(brain.shape), 0.3)
+    phase = (echoes.phase + np.float32(2 * np.pi * FREQUENCY_MHZ) * times * field + np.pi) % (2 * np.pi) - np.pi
+    magnitude = echoes.magnitude * np.exp(-150 * times * (distance <= 2.5))
+    return replace(echoes, magnitude=magnitude, phase=phase), distance > 5.5
+
+
 def nuclei_in(chi: np.ndarray, affine: np.ndarray, brain: np.ndarray) -> tuple[list[np.ndarray], float]:
     """Their masks, and the pallidum's height in the scanner."""
     labels = deep_nuclei(Volume(chi, affine), brain)
@@ -72,8 +83,10 @@ def real(methods: list[str]) -> None:
 def simulated(methods: list[str]) -> None:
     whole, truth, brain = echoes_of(0)
     nuclei, height = nuclei_in(truth, whole.affine, brain)
+    bleeding, away = with_microbleeds(whole, brain)
     cases = {
         "whole": (whole, {}),
+        "away from sixty microbleeds": (bleeding, {}),
         "Laplacian, averaged": (whole, {"unwrap": "laplacian", "echo_combination": "average"}),
         "`lbv`": (whole, {"background": "lbv"}),
         "`irsharp`": (whole, {"background": "irsharp"}),
@@ -89,7 +102,7 @@ def simulated(methods: list[str]) -> None:
         for method, image in api.reconstruct(echoes, inversion=methods, **options).chimaps.items():
             chi = image.get_fdata(dtype=np.float32)
             reference = first.setdefault(method, chi)
-            valid = brain & (chi != 0) & (reference != 0)
+            valid = brain & (chi != 0) & (reference != 0) & (away if echoes is bleeding else True)
             ratios = shares(chi, reference, nuclei, valid)
             row(case, f"`{method}`", nrmse(chi, truth, valid), f"{valid[brain].mean():.0%}", *ratios)
 

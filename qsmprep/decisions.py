@@ -77,8 +77,8 @@ SWITCHES = {
     ),
     "tv-instead": Switch(
         "TvInsteadOfNetwork",
-        "taking total variation's map where the network's does not fit the field",
-        "the size of the map that the unexplained field still holds, as a share of the network's",
+        "taking total variation's map for an object that is no brain",
+        "how uniform most of the object is: the 90th percentile of the field's Laplacian over its median",
     ),
     "linear-blend": Switch(
         "LinearBlend", "blending the networks' map with a linear estimate", "the weight that the blend would get"

@@ -19,9 +19,11 @@ from qsmprep.networks.features import Batch
 from qsmprep.networks.hybrid.coarse_grid import CoarseGrid
 from qsmprep.networks.hybrid.earlier.anchor import without_harmonic_part
 from qsmprep.networks.hybrid.earlier.linear import linear_estimate
+from qsmprep.networks.hybrid.filters import Steps
+from qsmprep.networks.hybrid.unrolled import FIELD_GAIN
 from qsmprep.networks.inference import encode
 from qsmprep.networks.registry import build_network
-from qsmprep.networks.weightfile import load_network, serialise, shipped_weights
+from qsmprep.networks.weightfile import load_network, shipped_weights
 from qsmprep.physics.grid import Grid
 from qsmprep.physics.volume import Volume
 from qsmprep.simulation.field_errors import in_vivo_error
@@ -49,6 +51,42 @@ def test_inference_in_place_gives_what_training_sees(scan):
     with torch.inference_mode():
         inferred = network.broad(batch).numpy()
     assert error_percent(inferred, network.broad(batch).detach().numpy()) < 0.001
+
+
+def broad_map(network, field, mask, grid):
+    with torch.inference_mode():
+        return network.broad(Batch.of([encode(network, Problem(field, mask, grid))[0]])).numpy()
+
+
+def test_the_broad_band_treats_iron_and_calcium_alike(scan):
+    (head, field), network = scan, load_network(shipped_weights("hybrid"))
+    local, mask = api.remove_background(field, head.brain, head.grid)
+    plain, negated = (broad_map(network, sign * local, mask, head.grid) for sign in (1, -1))
+    assert error_percent(-negated, plain) < 0.01
+
+
+def test_edges_give_back_what_the_cone_hides():
+    grid, network = Grid((48, 48, 48), (2.5, 2.5, 2.5)), build_network("hybrid", width=4, broad_width=4)
+    mask, source = ball(grid.shape, (24,) * 3, 22), ball(grid.shape, (24,) * 3, 5)
+    field = api.forward_field(0.1 * source, grid) + np.random.default_rng(0).normal(0, 0.002, grid.shape)
+    problem = Problem((field * mask).astype(np.float32), mask, grid)
+    batch = Batch.of([encode(network, problem)[0]])
+    with torch.inference_mode():
+        steps = Steps(batch)
+        own = steps.round(network.broad.filters(torch.tensor([0.03]))[0])
+        linear = steps.proposals(batch.channels[:, :1] / FIELD_GAIN, own).mean(1, keepdim=True)
+        completed = steps.completed(linear, linear, own, own.threshold)
+    truth = network.broad.encoding.coarse_grid(problem).down(0.1 * source) / batch.samples[0].unit_ppm
+    before, after = (error_percent(chi[0, 0].numpy(), truth, batch.samples[0].mask) for chi in (linear, completed))
+    assert after < 0.8 * before
+
+
+@pytest.mark.parametrize("slab_mm", [200, 40])
+def test_a_brain_keeps_the_networks_map(scan, slab_mm):
+    head, field = scan
+    mask = head.brain & (np.abs(head.grid.coordinates()[2]) < slab_mm / 2)
+    (decision,) = api.invert(*api.remove_background(field, mask, head.grid), head.grid).decisions[1:]
+    assert decision.name == "tv-instead" and decision.evidence < 0.7 * decision.threshold
 
 
 def test_the_anchor_ignores_a_background_and_keeps_a_source():
@@ -88,14 +126,11 @@ def test_planted_changes_come_back_at_their_size(scan):
     assert (shares["putamen"], shares["caudate"]) == pytest.approx((1, 1), abs=0.15)
 
 
-def test_a_map_that_leaves_the_field_unexplained_gives_way_to_tvs(tmp_path):
-    network, grid = build_network("hybrid", width=4, broad_width=4), Grid((40, 40, 40))
+def test_a_phantom_gets_tvs_map_and_is_told_so():
+    grid = Grid((40, 40, 40))
     tank = ball(grid.shape, (20, 20, 20), 18)
     field = api.forward_field(0.1 * ball(grid.shape, (16, 19, 20), 5), grid) * tank
-    # Filters with a twentieth of their gain.
-    torch.nn.init.constant_(network.broad.filters.head.bias[:8], -1.5)
-    (tmp_path / "weak.safetensors").write_bytes(serialise(network, "hybrid", {}))
-    result = api.invert(field, tank, grid, weights=tmp_path / "weak.safetensors")
+    result = api.invert(field, tank, grid)
     assert result.decisions[-1].outcome and "this map is tv's" in result.warnings[0]
     np.testing.assert_allclose(result.chi, api.invert(field, tank, grid, "tv").chi, atol=1e-6)
 
@@ -110,6 +145,7 @@ def test_fine_tuning_starts_from_the_shipped_map(scan, pairs, tmp_path):
 def test_the_shipped_recovery_is_that_of_the_shipped_weights():
     weights = shipped_weights("hybrid")
     assert len(known_recovery("AAL", {"WeightsSha256": weights.sha256})) > 100
+    assert known_recovery("CIT168", {"WeightsSha256": "3310f2f1ef1f"})[1] > 0.8, "that of 1.2.0's results is kept"
     assert len(weights.recipe["commit"]) >= 7 and weights.recipe["seed"] == 1
 
 

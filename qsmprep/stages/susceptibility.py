@@ -19,7 +19,7 @@ from qsmprep.stages.local_field import LocalField, inversion_problem
 from qsmprep.stages.result import Space, StageResult
 
 _FEWEST_VOXELS = 64
-_NO_BRAIN = "The network's map did not fit the field, as happens with phantoms, so this map is tv's."
+_NO_BRAIN = "Most of the object is uniform, as a phantom is and no brain, so this map is tv's and not the network's."
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ def _is_on(name: str, decisions: tuple[Decision, ...]) -> bool:
 def judged_network(
     rest: Problem, chi: Array, decisions: tuple[Decision, ...], sources: Array | None, method: str, warnings: list[str]
 ) -> Inversion:
-    """A network knows brains. Where its map does not fit the field, as in a phantom, a solver's is nearer the truth."""
+    """A network knows brains. In a phantom, a solver's map is nearer the truth."""
     if _is_on("tv-instead", decisions):
         chi, warnings = SOLVERS["tv"].load()(rest), [*warnings, *[_NO_BRAIN] * (not decisions[0].forced)]
     return replace(judged(rest, chi, sources, method, warnings), decisions=decisions)

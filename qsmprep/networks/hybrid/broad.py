@@ -11,9 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from qsmprep.inversion.problem import Problem
 from qsmprep.inversion.spectrum import FieldSpectrum
-from qsmprep.inversion.wiener import wiener_estimate, wiener_response
+from qsmprep.inversion.wiener import wiener_response
 from qsmprep.networks.base import Network
 from qsmprep.networks.features import Batch, Features, filtered
 from qsmprep.networks.hybrid.coarse_problem import CoarseEncoding, CoarseProblem
@@ -21,6 +20,7 @@ from qsmprep.networks.hybrid.filters import IN_VIVO_RATIO, SPACE, Filters, Steps
 from qsmprep.networks.hybrid.stage import Gates
 from qsmprep.networks.hybrid.unrolled import FIELD_GAIN, b0_products, typical_size
 from qsmprep.networks.tiling import Convolve, whole
+from qsmprep.physics.differences import negative_laplacian_response
 from qsmprep.physics.dipole import dipole_kernel
 from qsmprep.physics.fourier import apply_filter, gaussian_response, to_spectrum, to_volume
 from qsmprep.physics.grid import Array, Grid
@@ -57,18 +57,16 @@ def _levels(problem: CoarseProblem) -> tuple[float, float]:
     return 2 * tissue, float(np.clip((error / tissue) ** 2 * 0.5 / 0.14, 1e-4, 0.5))
 
 
-def unexplained_share(features: Features, chi: Array) -> float:
-    """The size of the map that a Wiener filter still finds in what `chi`, in ppm, leaves of the field, over its own.
+def sparsity(features: Features) -> float:
+    """The 90th percentile of the size of the field's Laplacian, over its median. White noise has 2.4.
 
-    The filter is set from the residual's own spectrum, so it finds next to nothing in a residual that is only error.
+    The Laplacian is 0 wherever the object is uniform, and a brain is uniform nowhere.
     """
-    (field, trust, _, clear, inside), grid = features.channels, features.grid
-    mask = inside > 0.5 * inside.max()
-    left = field * np.float32(features.unit_ppm / FIELD_GAIN) - apply_filter(chi, dipole_kernel(grid)) * trust
-    missed = wiener_estimate(Problem((left - left[mask].mean()) * mask, mask, grid), rounds=1)
-    weights = (clear + 1e-3 * mask).ravel()
-    left_variance, variance = (float(np.cov(own.ravel(), aweights=weights)) for own in (missed, chi))
-    return float(np.sqrt(left_variance / max(variance, 1e-30)))
+    field, trust, _, clear, inside = features.channels
+    sources = np.abs(apply_filter(field / np.maximum(trust, 0.3), negative_laplacian_response(Grid(field.shape))))
+    where = clear > 0.99
+    usual, high = np.percentile(sources[where if where.sum() >= 100 else inside > 0.5 * inside.max()], (50, 90))
+    return float(high / max(usual, 1e-30))
 
 
 class Broad(Network):

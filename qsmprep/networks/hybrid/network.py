@@ -12,14 +12,14 @@ from qsmprep.inversion.problem import Problem
 from qsmprep.networks.base import Network
 from qsmprep.networks.features import Features
 from qsmprep.networks.geometry import FINEST_VOXEL_MM
-from qsmprep.networks.hybrid.broad import Broad, unexplained_share
+from qsmprep.networks.hybrid.broad import Broad, sparsity
 from qsmprep.networks.hybrid.detail import Detail
 from qsmprep.networks.hybrid.earlier.first_generation import FirstGeneration
 from qsmprep.networks.hybrid.earlier.second_generation import SecondGeneration
 from qsmprep.physics.grid import Array
 
-# Real brains leave up to 0.2, in thin slabs too, and sparse phantoms up to 1. Nearly noiseless simulations lie between.
-_MOST_UNEXPLAINED = 0.3
+# Brains have 2.5 to 3.7, in thin slabs and with a bleed too. Phantoms with little noise have 6 to 60.
+_SPARSEST_BRAIN = 5.0
 
 
 class Hybrid(Network):
@@ -37,12 +37,12 @@ class Hybrid(Network):
     def merge(
         self, problem: Problem, inputs: Sequence[Features], maps: Sequence[Array], force: Force = ()
     ) -> tuple[Array, tuple[Decision, ...]]:
-        """The detailed map, with its broad band exchanged for the other network's, and whether it fits the field."""
+        """The detailed map, with its broad band exchanged for the other network's, and whether that is a brain's."""
         (broad, detail), mask = maps, problem.mask
         coarse = self.broad.encoding.coarse_grid(problem)
         inside, detail = coarse.down(mask), (detail - detail[mask].mean()) * mask
         chi = detail + coarse.up(broad - inside * (broad.sum() / inside.sum()) - coarse.down(detail))
-        return chi, (decide("tv-instead", unexplained_share(inputs[0], broad), _MOST_UNEXPLAINED, force),)
+        return chi, (decide("tv-instead", sparsity(inputs[0]), _SPARSEST_BRAIN, force),)
 
 
 GENERATIONS: dict[int, type[Network]] = {1: FirstGeneration, 2: SecondGeneration, 3: Hybrid}
