@@ -81,9 +81,8 @@ def test_the_papers_networks_measure_lesions_of_either_sign(brain, injured, meth
     assert (found[bleed].mean(), found[stone].mean()) == pytest.approx((0.8, -0.4), rel=0.25)
 
 
-# tv solves this noise-free case directly. hybrid's broad band passes through a coarser grid, and scores 6.2.
 @pytest.mark.parametrize(
-    ("method", "blur", "limit"), [("hybrid", 0, 7), ("hybrid", 4, 20), ("tv", 0, 6), ("tv", 4, 20)]
+    ("method", "blur", "limit"), [("hybrid", 0, 6), ("hybrid", 4, 20), ("tv", 0, 6), ("tv", 4, 20)]
 )
 def test_phantoms_unlike_any_brain_come_back(method, blur, limit):
     grid = Grid((56, 56, 56))
@@ -165,8 +164,8 @@ def test_invert_refuses_hertz_and_never_overwrites_its_input(brain, tmp_path, ca
     assert tools("invert", field, "--mask", mask_file, "-o", field) == 64
 
 
-# hybrid gives up some of this score to return differences at their size.
-LIMITS = {"hybrid": 62, "tv": 62, "tkd": 87, "ilsqr": 78, "medi": 78, "star": 78, "sfcr": 75, "rts": 72, "fansi": 72}
+# hybrid gives up some of this score to return the nuclei at their full contrast.
+LIMITS = {"hybrid": 59, "tv": 62, "tkd": 87, "ilsqr": 78, "medi": 78, "star": 78, "sfcr": 75, "rts": 72, "fansi": 72}
 LIMITS |= {"modl-qsm": 75, "deepqsm": 75, "diam-cnn": 64}
 
 
