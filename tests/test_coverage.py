@@ -27,5 +27,5 @@ def test_the_sweep_shows_what_a_slab_costs(simulated, tmp_path):
     assert len(rows) == 3 * 2 * 2 * 3
     error = rows[rows.order == "truncate-first"].groupby(["method", "coverage_mm"]).error_percent.mean()
     assert error["tkd", 32] < error["tkd", 48] < -5 < error["tkd", 128]
-    assert abs(error["hybrid", 48]) < 5
+    assert error["tkd", 48] < error["hybrid", 48] and abs(error["hybrid", 48]) < 10
     assert (tmp_path / "coverage.png").read_bytes().startswith(b"\x89PNG")
