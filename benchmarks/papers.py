@@ -150,7 +150,7 @@ def coverage() -> None:
         return 100 * float(np.mean(own / true - 1))
 
     row("method", "whole", *cases)
-    for method in ("xqsm", "deepqsm", "ilsqr", "medi", "hybrid"):
+    for method in ("xqsm", "deepqsm", "ilsqr", "medi"):
         whole, cells = api.invert(whole_field, whole_mask, grid, method).chi, []
         for local, mask in cases.values():
             chi, common = api.invert(local, mask, grid, method).chi, mask & whole_mask

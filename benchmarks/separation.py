@@ -1,7 +1,6 @@
 """Source separation on qsm-forward's phantom, with and without a known R2: python benchmarks/separation.py"""
 
 import tempfile
-from itertools import product
 from pathlib import Path
 
 import nibabel as nib
@@ -28,13 +27,13 @@ def main(scratch: Path) -> None:
 
     empty = ndimage.binary_erosion((mask > 0) & (para == 0) & (dia == 0), iterations=3)
     places = [(0, para == value) for value in (0.05, 0.2)] + [(1, dia == value) for value in (-0.02, -0.05)]
-    row("decay rate", "method", "para 0.05", "para 0.20", "dia 0.02", "dia 0.05", "para 0", "dia 0")
+    row("decay rate", "para 0.05", "para 0.20", "dia 0.02", "dia 0.05", "para 0", "dia 0")
     scan, rates = next(scratch.rglob("*phase*.nii.gz")), {"R2'": {"derivatives": scratch / "derivatives"}, "R2*": {}}
-    for (name, own), method in product(rates.items(), ("hybrid", "tv")):
-        options = {"inversion": method, "mask_method": "threshold", "phase_sign": "positive", **own}
+    for name, own in rates.items():
+        options = {"mask_method": "threshold", "phase_sign": "positive", **own}
         result = api.reconstruct(scan, separate_sources=True, **options)
         maps = [result.chimaps[kind].get_fdata() for kind in ("paramagnetic", "diamagnetic")]
-        row(name, method, *(f"{maps[kind][where].mean():.3f}" for kind, where in (*places, (0, empty), (1, empty))))
+        row(name, *(f"{maps[kind][where].mean():.3f}" for kind, where in (*places, (0, empty), (1, empty))))
 
 
 if __name__ == "__main__":
