@@ -1,4 +1,5 @@
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -88,15 +89,10 @@ def test_only_inference_holds_the_accelerator(small_study, tmp_path):
         ("qsmprep-infer", "gpu"),
         ("qsmprep-finish", "cpu"),
     ]
-    started = {
-        stage: [
-            line.split()[1]
-            for line in one(tmp_path, f"{stage}_*.log").read_text().splitlines()
-            if line.endswith(", start")
-        ]
-        for stage in ("infer", "finish")
-    }
-    assert started == {"infer": ["invert_hybrid,"], "finish": ["decode_hybrid,", "record,"]}
+    logs = sorted(tmp_path.glob("out/logs/*/qsmprep.log"))
+    prepared, inferred, finished = (re.findall(r"(\w+), start$", log.read_text(), re.MULTILINE) for log in logs)
+    assert inferred == ["invert_hybrid"] and "encode_hybrid" in prepared and "decode_hybrid" in finished
+    assert len({*prepared, *inferred, *finished}) == len([*prepared, *inferred, *finished])
     assert qsmprep(small_study, tmp_path / "direct", "participant", *flags) == 0
     np.testing.assert_array_equal(
         chimap(tmp_path / "out", method="hybrid"), chimap(tmp_path / "direct", method="hybrid")

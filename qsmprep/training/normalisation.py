@@ -10,14 +10,14 @@ from contextlib import contextmanager
 from itertools import pairwise
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 
 def normalising_layers(network: nn.Module) -> list[nn.BatchNorm3d]:
     return [layer for layer in network.modules() if isinstance(layer, nn.BatchNorm3d)]
 
 
-def _normalised_kernels(network: nn.Module) -> list[nn.Parameter]:
+def _normalised_kernels(network: nn.Module) -> list[Tensor]:
     kernels = []
     for block in network.modules():
         if isinstance(block, nn.Sequential):
