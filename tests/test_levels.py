@@ -7,6 +7,8 @@ from torch import nn
 from qsmprep.networks.published.unet import UNet
 from qsmprep.networks.weightfile import load_network, shipped_weights
 from qsmprep.training.normalisation import fixed_norms
+from qsmprep.training.optimiser import Optimiser
+from qsmprep.training.recipe import TrainingRecipe
 
 
 def test_a_normalised_kernel_turns_but_does_not_grow():
@@ -39,3 +41,19 @@ def test_no_layer_of_a_shipped_unet_has_a_runaway_gain(name):
     with torch.no_grad():
         body(torch.randn(1, body.encoders[0][0].in_channels, 48, 48, 48))
     assert max(largest) < 1e5
+
+
+@pytest.mark.parametrize("layout", [torch.channels_last_3d, torch.contiguous_format], ids=str)
+def test_spectral_muon_moves_wide_and_narrow_kernels_by_a_like_share(layout):
+    def spread(optimizer):
+        torch.manual_seed(0)
+        network = nn.Sequential(nn.Conv3d(4, 64, 3, padding=1), nn.Conv3d(64, 64, 3, padding=1))
+        network.to(memory_format=layout)
+        before = [layer.weight.detach().clone() for layer in network]
+        loss = (network(torch.randn(1, 4, 8, 8, 8)) - torch.randn(1, 64, 8, 8, 8)).square().mean()
+        Optimiser(network, TrainingRecipe("qsmnet", optimizer=optimizer)).step(loss, 0.001)
+        narrow, wide = ((layer.weight - old).norm() / old.norm() for layer, old in zip(network, before, strict=True))
+        return (wide / narrow).item()
+
+    assert spread("spectral-muon") == pytest.approx(1, abs=0.3)
+    assert spread("muon") > 3

@@ -15,9 +15,9 @@ _FEWEST_CHANNELS = 4
 _MUON_STEPS = {"muon": ("match_rms_adamw", 1.0), "spectral-muon": ("original", 4.0)}
 
 
-def _as_matrix(kernel: Tensor) -> Tensor:
-    """A view of a channels-last kernel, one row for each filter."""
-    return kernel.permute(0, 2, 3, 4, 1).flatten(1)
+def _as_matrix(values: Tensor, kernel: Tensor) -> Tensor:
+    """One row for each filter, in the order of the kernel's memory, so that the kernel's own matrix is a view of it."""
+    return (values if kernel.is_contiguous() else values.permute(0, 2, 3, 4, 1)).flatten(1)
 
 
 class Optimiser:
@@ -25,7 +25,7 @@ class Optimiser:
         self._network, self._recipe = network, recipe
         kernels = [p for p in network.parameters() if p.ndim == 5 and min(p.shape[:2]) >= _FEWEST_CHANNELS]
         self._kernels = kernels if recipe.optimizer in _MUON_STEPS else []
-        self._matrices = [_as_matrix(kernel.detach()) for kernel in self._kernels]
+        self._matrices = [_as_matrix(kernel.detach(), kernel) for kernel in self._kernels]
         others = [p for p in network.parameters() if all(p is not kernel for kernel in self._kernels)]
         adam, betas = torch.optim.Adam if recipe.optimizer == "adam" else torch.optim.AdamW, recipe.betas
         self._parts: list[torch.optim.Optimizer] = [
@@ -43,7 +43,7 @@ class Optimiser:
         if self._recipe.gradient_clip:
             nn.utils.clip_grad_norm_(self._network.parameters(), self._recipe.gradient_clip)
         for kernel, matrix in zip(self._kernels, self._matrices, strict=True):
-            matrix.grad = None if kernel.grad is None else _as_matrix(kernel.grad)
+            matrix.grad = None if kernel.grad is None else _as_matrix(kernel.grad, kernel)
         with Float32OnCpu() if loss.is_cpu and not has_fast_bfloat16(loss.device) else nullcontext():
             for part, factor in zip(self._parts, self._factors, strict=True):
                 part.param_groups[0]["lr"] = factor * rate
