@@ -14,6 +14,7 @@ from qsmprep.anatomy.atlases import indices_of, region_names
 from qsmprep.anatomy.regions import deep_nuclei
 from qsmprep.inversion.scores import nrmse
 from qsmprep.methods import DEFAULT_INVERSION
+from qsmprep.phase.unwrap import wrap
 from qsmprep.physics.volume import Volume
 
 NUCLEI = ("caudate", "putamen", "pallidum", "substantia_nigra", "red_nucleus")
@@ -45,7 +46,7 @@ def with_microbleeds(echoes: api.Echoes, brain: np.ndarray) -> tuple[api.Echoes,
     elsewhere[tuple(np.random.default_rng(0).choice(deep, 60).T)] = False
     distance, times = ndimage.distance_transform_edt(elsewhere), np.float32(echoes.echo_times)[:, None, None, None]
     field = api.forward_field(1.0 * (distance <= 2.5), api.Grid(brain.shape), 0.3)
-    phase = (echoes.phase + np.float32(2 * np.pi * FREQUENCY_MHZ) * times * field + np.pi) % (2 * np.pi) - np.pi
+    phase = wrap(echoes.phase + np.float32(2 * np.pi * FREQUENCY_MHZ) * times * field)
     magnitude = echoes.magnitude * np.exp(-150 * times * (distance <= 2.5))
     return replace(echoes, magnitude=magnitude, phase=phase), distance > 5.5
 

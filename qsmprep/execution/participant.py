@@ -177,7 +177,8 @@ class ParticipantRun:
             log.debug("%s: %s, start", node.task, node.step)
             self.progress.start(node)
         else:
-            log.debug("%s: %s, took %.2f s", node.task, node.step, self.progress.end(node))
+            seconds = self.progress.end(node)
+            log.debug("%s: %s, took %.2f s", node.task, node.step, seconds)
             self._settle(Task(node.task).subject, {node})
 
     def _on_failure(self, node: StageNode) -> None:

@@ -16,6 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from qsmprep.inversion.wiener import wiener_response
 from qsmprep.networks.features import Batch, filtered
 from qsmprep.physics.differences import negative_laplacian_response
 from qsmprep.physics.dipole import dipole_kernel
@@ -88,7 +89,7 @@ class Steps:
     def round(self, filters: Tensor) -> Round:
         with torch.autocast(filters.device.type, enabled=False):
             gain, ratio, edge_gain = (filters[:, :5] @ self.hats).unflatten(2, self.laplacian.shape).split([2, 2, 1], 1)
-        wiener = gain * self.kernel / (self.kernel.square() + ratio)
+        wiener = gain * wiener_response(self.kernel, ratio)
         undone = torch.stack([torch.ones_like(self.laplacian), 1 / (self.laplacian + _SOURCE_FLOOR)])
         passed = wiener.mean(1, keepdim=True) * self.kernel
         integrating = edge_gain * (1 - passed) / (self.laplacian + _EDGE_FLOOR)
