@@ -62,6 +62,13 @@ def test_an_interrupted_run_resumes_to_the_same_weights(pairs, tmp_path, monkeyp
     )
 
 
+def test_fine_tuning_keeps_the_statistics_that_the_weights_were_trained_with(pairs, tmp_path):
+    start, output = shipped_weights("lpcnn"), tmp_path / "tuned.safetensors"
+    recipe = TrainingRecipe("lpcnn", steps=3, batch=1, patch=16, learning_rate=1e-12)
+    run.train(recipe, output, tmp_path, pairs=find_pairs(pairs)[:1], start_from=start)
+    torch.testing.assert_close(load_file(output), load_file(start.path))
+
+
 @pytest.mark.slow
 def test_fine_tuned_weights_are_used_by_invert(pairs, tmp_path, capsys):
     weights, folder = tmp_path / "tuned.safetensors", pairs.parent

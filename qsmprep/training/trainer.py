@@ -47,6 +47,9 @@ class Trainer:
         self.network = network.to(self.device, memory_format=layout(self.device))  # type: ignore[call-overload]
         keep_small_convolutions_exact(self.network)
         self.optimiser, self.history = Optimiser(self.network, recipe), History()
+        # Trained weights fit their own statistics, which a few small batches would overwrite.
+        trained = any(layer.num_batches_tracked for layer in normalising_layers(self.network))
+        self._normalising_steps = 0 if trained else _NORMALISING_STEPS
         self._identity = json.dumps([asdict(recipe), origin], sort_keys=True)
         if checkpoint.exists():
             self._resume()
@@ -83,7 +86,7 @@ class Trainer:
 
     def _ignores_batch_statistics(self, step: int) -> bool:
         small = self.recipe.batch_statistics != "running" and self.recipe.batch < _LARGE_BATCH
-        return small and step >= _NORMALISING_STEPS
+        return small and step >= self._normalising_steps
 
     def _step(self, examples: Sequence[Any], step: int, rate: float) -> float:
         self._set_training_mode(step)
