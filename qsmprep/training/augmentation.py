@@ -15,11 +15,11 @@ from qsmprep.simulation.changes import random_ellipsoid
 from qsmprep.simulation.examples import Example
 from qsmprep.simulation.populations import log_uniform
 from qsmprep.simulation.texture import smooth_noise
-from qsmprep.training.recipe import TrainingRecipe
+from qsmprep.training.recipe import GRAIN_MM, TrainingRecipe
 
 _SOURCE_RADII_MM, _SOURCES = (2, 8), 5
 _NOISE_PPM = 0.001
-_TEXTURE_MM, _LARGEST_TEXTURE_PPM = (0.3, 0.7, 1.5, 3, 6), 0.013
+_GRAIN_PPM = TrainingRecipe.grain_ppm
 _WITHOUT_MAGNITUDE, _CONTRAST_GAINS = 0.25, (-1.0, 1.5)
 _SHADING_SD, _SHADING_MM = 0.15, 20
 
@@ -71,7 +71,7 @@ def with_sources(example: Example, largest_ppm: float, rng: np.random.Generator)
     return _simulated(example.problem, chi, rng)
 
 
-def retextured(example: Example, rng: np.random.Generator) -> Example:
+def retextured(example: Example, rng: np.random.Generator, grain_ppm: tuple[float, ...] = _GRAIN_PPM) -> Example:
     """A nearly noiseless scan of a map that anatomy does not predict, so that only the field can tell what it is.
 
     Trained on heads alone, a network takes unfamiliar grain for noise, and guesses broad contrast from the anatomy.
@@ -79,10 +79,10 @@ def retextured(example: Example, rng: np.random.Generator) -> Example:
     problem, grid = example.problem, example.problem.grid
     chi = example.chi - float(rng.uniform(0, 1.1)) * smooth(example.chi, grid, log_uniform(rng, 6, 16))
     chi *= float(rng.choice([-1, 1]) * rng.uniform(0.5, 1.1))
-    for mm in _TEXTURE_MM:
+    for mm, largest_ppm in zip(GRAIN_MM, grain_ppm, strict=True):
         patchiness = np.exp(0.35 * np.clip(smooth_noise(grid, 15, rng), -2, 2))
         grain = smooth_noise(grid, mm * np.exp(rng.normal(0, 0.2, 3)), rng)
-        chi += float(rng.uniform(0, _LARGEST_TEXTURE_PPM)) * patchiness * grain
+        chi += float(rng.uniform(0, largest_ppm)) * patchiness * grain
     return _simulated(replace(problem, noise=None), chi, rng, log_uniform(rng, 0.0003, 0.002))
 
 
@@ -91,9 +91,14 @@ def _field_error(example: Example) -> Array:
     return (problem.field - forward_field(example.chi, problem.grid, padding=0.3)) * problem.mask
 
 
-def retextured_with_error(example: Example, rng: np.random.Generator, gains: tuple[float, ...] = (0, 1)) -> Example:
+def retextured_with_error(
+    example: Example,
+    rng: np.random.Generator,
+    gains: tuple[float, ...] = (0, 1),
+    grain_ppm: tuple[float, ...] = _GRAIN_PPM,
+) -> Example:
     """The same with the scan's field error times a gain in this range, as a living brain has both grain and error."""
-    copy = retextured(example, rng)
+    copy = retextured(example, rng, grain_ppm)
     field = copy.problem.field + float(rng.uniform(gains[0], gains[1])) * _field_error(example)
     return replace(copy, problem=replace(example.problem, field=field))
 
@@ -117,11 +122,12 @@ def with_other_magnitude(example: Example, rng: np.random.Generator) -> Example:
 
 def _with_copies(example: Example, recipe: TrainingRecipe, rng: np.random.Generator) -> Iterator[Example]:
     yield scaled(example, -1) if rng.random() < recipe.negated else example
-    yield from (retextured_with_error(example, rng, recipe.error_gains) for _ in range(recipe.retextured_with_error))
+    for _ in range(recipe.retextured_with_error):
+        yield retextured_with_error(example, rng, recipe.error_gains, recipe.grain_ppm)
     yield from (with_more_error(example, rng, recipe.error_gains) for _ in range(recipe.with_more_error))
     if recipe.augmented < 1 and rng.random() >= recipe.augmented:
         return
-    yield from (retextured(example, rng) for _ in range(recipe.retextured))
+    yield from (retextured(example, rng, recipe.grain_ppm) for _ in range(recipe.retextured))
     yield from (rotated(example, degrees, rng) for degrees in recipe.rotations)
     yield from (with_tilted_dipole(example, degrees, rng) for degrees in recipe.dipole_tilts)
     if recipe.amplification > 1:

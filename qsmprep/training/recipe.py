@@ -13,6 +13,7 @@ from qsmprep.networks.registry import options_of_version
 
 RECIPE_VERSION = 3
 OPTIMIZERS = ("muon", "spectral-muon", "adam", "adamw")
+GRAIN_MM = (0.3, 0.7, 1.5, 3, 6)
 
 
 def _key(default: Any, rule: str, check: Callable[[Any], bool]) -> Any:
@@ -95,6 +96,7 @@ class TrainingRecipe:
     retextured: int = _whole(0, least=0)
     retextured_with_error: int = _whole(0, least=0)
     error_gains: tuple[float, ...] = _numbers((0.0, 1.0), 0, 10)
+    grain_ppm: tuple[float, ...] = _numbers((0.013,) * len(GRAIN_MM), 0, 1)
     rotations: tuple[float, ...] = _numbers((), -90, 90)
     dipole_tilts: tuple[float, ...] = _numbers((), -90, 90)
     amplification: float = _number(1.0, 1, 100)
@@ -113,6 +115,8 @@ class TrainingRecipe:
             raise UsageError("betas must be two numbers, such as [0.9, 0.999].")
         if len(self.error_gains) != 2:
             raise UsageError("error_gains must be two numbers, such as [0.5, 2].")
+        if len(self.grain_ppm) != len(GRAIN_MM):
+            raise UsageError(f"grain_ppm must hold one number for each of the scales {GRAIN_MM} mm.")
         if not isinstance(self.options, dict):
             raise UsageError("options must be a table such as [options] with width = 16.")
         tables = isinstance(self.parts, dict) and all(isinstance(keys, dict) for keys in self.parts.values())
