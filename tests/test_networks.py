@@ -23,7 +23,7 @@ from qsmprep.networks.tiling import in_tiles
 from qsmprep.networks.weightfile import load_network, read_header, serialise, shipped_networks, shipped_weights
 from qsmprep.physics.grid import Grid
 from qsmprep.training.losses import patch_loss
-from qsmprep.training.recipe import TrainingRecipe, read_recipe, shipped_recipe
+from qsmprep.training.recipe import read_recipe, shipped_recipe
 
 PAPER_PARAMETERS = {
     "diam-cnn": 25_890_465,
@@ -64,12 +64,8 @@ def test_shipped_weights_come_from_the_committed_recipe(name):
     assert header.network == name
     assert header.recipe["data"] == "simulator"
     assert recipe.options.items() <= header.options.items()
-    # A file from before a key existed was trained with that key's default.
-    today, defaults = (json.loads(json.dumps(vars(own))) for own in (recipe, TrainingRecipe(name)))
-    defaults["batch_statistics"] = "fixed-early"
-    assert {key: header.recipe.get(key, defaults[key]) for key in today} == today | {
-        "options": header.recipe["options"]
-    }
+    assert recipe.is_recorded_in(header.recipe)
+    assert not replace(recipe, seed=recipe.seed + 1).is_recorded_in(header.recipe)
 
 
 def test_shipped_weights_fit_the_budget():

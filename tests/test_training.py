@@ -4,6 +4,7 @@ import torch
 from safetensors.torch import load_file
 from support import data, error_percent, tools
 
+from qsmprep.errors import UsageError
 from qsmprep.methods import NETWORKS
 from qsmprep.networks.registry import build_network
 from qsmprep.networks.weightfile import read_header, shipped_weights
@@ -60,6 +61,30 @@ def test_an_interrupted_run_resumes_to_the_same_weights(pairs, tmp_path, monkeyp
     torch.testing.assert_close(
         load_file(tmp_path / "resumed.safetensors"), load_file(tmp_path / "whole.safetensors"), atol=0, rtol=0
     )
+
+
+def test_a_round_goes_on_from_the_earlier_one_which_is_trained_once(pairs, tmp_path):
+    first, examples, steps = {"steps": 4, "batch": 1, "patch": 16}, find_pairs(pairs)[:1], []
+    recipe = TrainingRecipe("lpcnn", {"width": 4}, steps=2, batch=1, patch=24, earlier=first)
+    alone, tuned, both = (tmp_path / f"{name}.safetensors" for name in ("alone", "tuned", "both"))
+    run.train(recipe.earlier_round(), alone, tmp_path, pairs=examples)
+    run.train(recipe, tuned, tmp_path, pairs=examples, start_from=read_header(alone))
+    for _ in range(2):
+        run.train(recipe, both, tmp_path, pairs=examples, progress=lambda *state: steps.append(state))
+        for checkpoint in tmp_path.glob("*.checkpoint.*"):
+            checkpoint.unlink()
+    assert [done for text, done, _ in steps if text.startswith("Training")] == [1, 2, 3, 4, 1, 2, 1, 2]
+    torch.testing.assert_close(load_file(both), load_file(tuned), atol=0, rtol=0)
+    assert recipe.is_recorded_in(read_header(both).recipe) and not read_header(tuned).recipe["earlier"]
+
+
+def test_a_flag_holds_in_every_round_but_a_number_of_steps_leaves_one():
+    recipe = TrainingRecipe("lpcnn", earlier={"steps": 7, "earlier": {"heads": 5}})
+    second = recipe.overridden(heads=2).earlier_round()
+    assert (second.steps, second.heads, second.earlier_round().heads) == (7, 2, 2)
+    assert recipe.overridden(steps=3).earlier_round() is None
+    with pytest.raises(UsageError, match="earlier must be"):
+        TrainingRecipe("lpcnn", earlier={"network": "xqsm"})
 
 
 def test_fine_tuning_keeps_the_statistics_that_the_weights_were_trained_with(pairs, tmp_path):

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -58,7 +59,10 @@ def _is_patch(value: Any) -> bool:
 
 @dataclass(frozen=True)
 class TrainingRecipe:
-    """docs/training.md explains each key. `options` go to the network; `parts` overrides keys for a part of it."""
+    """docs/training.md explains each key. `options` go to the network; `parts` overrides keys for a part of it.
+
+    `earlier` holds the keys of a whole round of training, whose weights this one starts from.
+    """
 
     network: str
     options: dict[str, Any] = field(default_factory=dict)
@@ -104,6 +108,7 @@ class TrainingRecipe:
     varied_magnitude: bool = _switch(False)
 
     parts: dict[str, dict[str, Any]] = field(default_factory=dict)
+    earlier: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for entry in fields(self):
@@ -124,6 +129,9 @@ class TrainingRecipe:
             raise UsageError("parts must hold tables such as [parts.broad], with keys such as steps.")
         for part in self.parts:
             self.of_part(part)
+        if not isinstance(self.earlier, dict) or set(self.earlier) - {*PART_KEYS, "parts", "earlier"}:
+            raise UsageError("earlier must be a table such as [earlier], with keys such as steps.")
+        self.earlier_round()
 
     @property
     def patch_shape(self) -> tuple[int, ...]:
@@ -132,13 +140,31 @@ class TrainingRecipe:
     def of_part(self, name: str) -> TrainingRecipe:
         return replace(self, **self.parts.get(name, {}), parts={})
 
+    def earlier_round(self) -> TrainingRecipe | None:
+        return TrainingRecipe(self.network, self.options, **self.earlier) if self.earlier else None
+
     def overridden(self, **keys: Any) -> TrainingRecipe:
-        """With these keys set for every part."""
+        """With these keys set for every part and round. A number of steps is of one round, so it drops the others."""
         parts = {name: {k: v for k, v in own.items() if k not in keys} for name, own in self.parts.items()}
-        return replace(self, parts=parts, epochs=0 if "steps" in keys else self.epochs, **keys)
+        if "steps" in keys:
+            return replace(self, parts=parts, earlier={}, epochs=0, **keys)
+        return replace(self, parts=parts, earlier=_in_every_round(self.earlier, keys), **keys)
+
+    def is_recorded_in(self, record: dict[str, Any]) -> bool:
+        """Whether weights with this record came from this recipe. A key that it lacks was at its default."""
+        own, defaults = (json.loads(json.dumps(asdict(recipe))) for recipe in (self, TrainingRecipe(self.network)))
+        recorded = defaults | record
+        return own.pop("options").items() <= recorded["options"].items() and own.items() <= recorded.items()
 
 
 PART_KEYS = [entry.name for entry in fields(TrainingRecipe) if "check" in entry.metadata]
+
+
+def _in_every_round(earlier: dict[str, Any], keys: dict[str, Any]) -> dict[str, Any]:
+    if not earlier:
+        return {}
+    changed = earlier | {key: value for key, value in keys.items() if key in PART_KEYS}
+    return changed | {"earlier": _in_every_round(earlier["earlier"], keys)} if "earlier" in earlier else changed
 
 
 def shipped_recipe(network: str, published: bool = False) -> Path:

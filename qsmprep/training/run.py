@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import asdict, replace
+from functools import partial
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
@@ -22,7 +23,7 @@ from qsmprep.networks.hybrid.broad import Broad
 from qsmprep.networks.hybrid.earlier.anchored_broad import AnchoredBroad
 from qsmprep.networks.hybrid.earlier.first_generation import FirstGeneration
 from qsmprep.networks.registry import build_network
-from qsmprep.networks.weightfile import Weights, load_network, serialise
+from qsmprep.networks.weightfile import Weights, load_network, read_header, serialise
 from qsmprep.simulation.examples import EXAMPLES_PER_HEAD, Example
 from qsmprep.training.augmentation import augmented
 from qsmprep.training.differences import DifferenceObjective
@@ -106,6 +107,15 @@ def _fit(trainer: Trainer, pairs: Sequence[Callable[[], Example]], work_dir: Pat
         trainer.run(list(chain(*prepared[: total - held_out])), list(chain(*prepared[total - held_out :])), on_step)
 
 
+def _earlier_weights(
+    recipe: TrainingRecipe, output: Path, data: str, train_round: Callable[[TrainingRecipe, Path], object]
+) -> Weights:
+    record = read_header(output).recipe if output.exists() else {}
+    if record.get("data") != data or not recipe.is_recorded_in(record):
+        train_round(recipe, output)
+    return read_header(output)
+
+
 def train(
     recipe: TrainingRecipe,
     output: Path,
@@ -120,7 +130,15 @@ def train(
     """Train each part of the network in turn, on the simulator or on `pairs` if any.
 
     With `only_part` the run ends at that part's checkpoint, so that parts can be trained side by side.
+    `start_from` takes the place of the recipe's earlier rounds.
     """
+    origin, earlier_commits = f"{len(pairs)} measured pairs" if pairs else "simulator", []
+    if start_from:
+        recipe, origin = replace(recipe, earlier={}), f"{origin}, fine-tuned from {start_from.path.name}"
+    elif earlier := recipe.earlier_round():
+        train_round = partial(train, work_dir=work_dir, pairs=pairs, device=device, progress=progress)
+        start_from = _earlier_weights(earlier, work_dir / f"{output.stem}.earlier.safetensors", origin, train_round)
+        earlier_commits = [*start_from.recipe.get("earlier_commits", []), start_from.recipe.get("commit")]
     torch.set_num_threads(thread_count())
     torch.manual_seed(recipe.seed)
     if start_from and start_from.options.get("tempered"):
@@ -132,8 +150,6 @@ def train(
     recipe, parts = replace(recipe, options=network.options), network.parts()
     if unknown := ({only_part} - {None} | set(recipe.parts)) - set(parts):
         raise UsageError(f"This {recipe.network} has no part {unknown.pop()}: see docs/training.md.")
-    origin = f"{len(pairs)} measured pairs" if pairs else "simulator"
-    origin += f", fine-tuned from {start_from.path.name}" if start_from else ""
 
     trainers = {}
     for name, part in parts.items():
@@ -147,7 +163,12 @@ def train(
         _fit(trainer, pairs, work_dir, progress)
     histories = {name: trainer.history for name, trainer in trainers.items()}
     if only_part is None:
-        provenance = {"data": origin, "qsmprep": __version__, "commit": source_commit()}
+        provenance = {
+            "data": origin,
+            "qsmprep": __version__,
+            "commit": source_commit(),
+            "earlier_commits": earlier_commits,
+        }
         write_bytes(
             output,
             serialise(network, recipe.network, {**asdict(recipe), "recipe_version": RECIPE_VERSION, **provenance}),
