@@ -3,7 +3,7 @@
 import json
 import time
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from contextlib import ExitStack
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,7 @@ from qsmprep.dataset.atomic import write_bytes
 from qsmprep.errors import DataError, UsageError
 from qsmprep.networks.base import Network
 from qsmprep.networks.devices import keep_small_convolutions_exact, layout, mixed_precision
-from qsmprep.training.normalisation import fixed_norms, normalising_layers
+from qsmprep.training.normalisation import fixed_norms, held_open, normalising_layers
 from qsmprep.training.objective import Objective
 from qsmprep.training.optimiser import Optimiser
 from qsmprep.training.recipe import TrainingRecipe
@@ -90,10 +90,14 @@ class Trainer:
 
     def _step(self, examples: Sequence[Any], step: int, rate: float) -> float:
         self._set_training_mode(step)
-        loss = self._loss(examples, 0, step)
-        if not loss.isfinite():
-            raise DataError(f"The loss is not a number at step {step}: lower --learning-rate.")
-        with fixed_norms(self.network) if self.recipe.batch_statistics == "fixed-norms" else nullcontext():
+        with ExitStack() as constraints:
+            if self.recipe.least_active:
+                constraints.enter_context(held_open(self.network, self.recipe.least_active))
+            if self.recipe.batch_statistics == "fixed-norms":
+                constraints.enter_context(fixed_norms(self.network))
+            loss = self._loss(examples, 0, step)
+            if not loss.isfinite():
+                raise DataError(f"The loss is not a number at step {step}: lower --learning-rate.")
             self.optimiser.step(loss, rate)
         return loss.item()
 
