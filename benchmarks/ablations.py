@@ -4,7 +4,6 @@ Each network's full design is trained twice, from different initial weights, to 
 """
 
 import sys
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -32,7 +31,7 @@ VARIANTS = {
 
 def trained(network: str, changed: dict, start: int, work: Path) -> Path:
     recipe = read_recipe(shipped_recipe(network))
-    recipe = replace(recipe, steps=STEPS, heads=HEADS, patch=min(recipe.patch, LARGEST_PATCH))
+    recipe = recipe.overridden(steps=STEPS, heads=HEADS, patch=min(recipe.patch, LARGEST_PATCH))
     options = recipe.options | NARROWER.get(network, {}) | changed
     path = work / "_".join([network, *(f"{key}-{value}" for key, value in changed.items()), f"{start}.safetensors"])
     if not path.exists():

@@ -1,6 +1,7 @@
-"""The five papers' main experiments, with the shipped weights: python benchmarks/papers.py [EXPERIMENT ...]
+"""The five papers' main experiments, with the shipped weights: python benchmarks/papers.py [NAME ...]
 
-The experiments are metrics, orientations, lesions and coverage. Their truth is the mirrored COSMOS hemisphere.
+Names choose among the experiments (metrics, orientations, lesions and coverage) and among their methods. The truth of
+the simulations is the mirrored COSMOS hemisphere.
 """
 
 import sys
@@ -30,6 +31,11 @@ ANISOTROPY_PPM = 0.03
 PLAQUE_PPM = 0.05
 
 
+def chosen(*methods: str) -> list[str]:
+    named = set(sys.argv[1:]) - set(EXPERIMENTS)
+    return [method for method in methods if method in named or not named]
+
+
 def ellipsoid(shape: tuple[int, ...], centre: tuple[int, ...], radii: tuple[int, ...] | int) -> np.ndarray:
     axes = zip(np.indices(shape, sparse=True), centre, np.broadcast_to(radii, 3), strict=True)
     return sum(((axis - at) / radius) ** 2 for axis, at, radius in axes) < 1
@@ -55,7 +61,7 @@ def metrics() -> None:
     regions = [np.roll(nuclei()[name], -10, axis=2)[:, 18:-14] & scored for name in NUCLEI[:2]]
     row("method", "NRMSE", "HFEN", "SSIM", "PSNR", *(f"{n} {what}" for n in NUCLEI[:2] for what in ("slope", "mean")))
     methods = ("diam-cnn", "k-qsm", "noqsm", "lcmnet", "xqsm", "qsmnet", "lpcnn", "modl-qsm", "deepqsm")
-    for method in (*methods, "tkd", "ilsqr", "medi", "star", "sfcr"):
+    for method in chosen(*methods, "tkd", "ilsqr", "medi", "star", "sfcr"):
         chi = api.invert(field, mask, grid, method, magnitude=magnitude).chi
         scores, own, true = api.score(chi, cosmos, scored), chi - chi[scored].mean(), cosmos - cosmos[scored].mean()
         in_nuclei = [v for r in regions for v in (np.polyfit(true[r], own[r], 1)[0], own[r].mean() / true[r].mean())]
@@ -76,7 +82,7 @@ def orientations() -> None:
     truth, brain = real_brain()
     tracts = [(ellipsoid(brain.shape, at, radii), axis) for at, radii, axis in TRACTS.values()]
     row("method", "NRMSE upright", "NRMSE tilted", *(f"anisotropy kept, {name}" for name in TRACTS))
-    for method in ("k-qsm", "noqsm", "lcmnet", "lpcnn", "qsmnet", "modl-qsm", "tkd"):
+    for method in chosen("k-qsm", "noqsm", "lcmnet", "lpcnn", "qsmnet", "modl-qsm", "tkd"):
         errors, apparent, found = [], [], []
         for tilt in TILTS:
             y, x = np.tan(np.radians(tilt))
@@ -115,7 +121,8 @@ def lesions() -> None:
 
     columns = "error around (ppb)", "plaque", "NRMSE, tripled", "real bleed", "SD around (ppb)"
     row("method", *(f"{ppm} ppm" for ppm in places), *columns)
-    for method in ("diam-cnn", "lcmnet", "k-qsm", "noqsm", "xqsm", "qsmnet", "lpcnn", "medi", "ilsqr", "tkd", "sfcr"):
+    networks = ("diam-cnn", "lcmnet", "k-qsm", "noqsm", "xqsm", "qsmnet", "lpcnn")
+    for method in chosen(*networks, "medi", "ilsqr", "tkd", "sfcr"):
         chi, tripled = (api.invert(field_of(own, grid), brain, grid, method).chi for own in (injured, 3 * truth))
         chi += (injured - chi)[brain].mean()
         in_vivo = api.invert(*real, method).chi
@@ -150,7 +157,7 @@ def coverage() -> None:
         return 100 * float(np.mean(own / true - 1))
 
     row("method", "whole", *cases)
-    for method in ("xqsm", "deepqsm", "ilsqr", "medi"):
+    for method in chosen("xqsm", "deepqsm", "ilsqr", "medi"):
         whole, cells = api.invert(whole_field, whole_mask, grid, method).chi, []
         for local, mask in cases.values():
             chi, common = api.invert(local, mask, grid, method).chi, mask & whole_mask
@@ -158,7 +165,8 @@ def coverage() -> None:
         row(f"`{method}`", f"{error(whole, truth, whole_mask):+.0f}", *cells)
 
 
+EXPERIMENTS = {function.__name__: function for function in (metrics, orientations, lesions, coverage)}
+
 if __name__ == "__main__":
-    experiments = {function.__name__: function for function in (metrics, orientations, lesions, coverage)}
-    for name in sys.argv[1:] or experiments:
-        experiments[name]()
+    for name in [name for name in sys.argv[1:] if name in EXPERIMENTS] or EXPERIMENTS:
+        EXPERIMENTS[name]()
