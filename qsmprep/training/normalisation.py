@@ -13,7 +13,9 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
-_OPENING_RATE, _SAMPLED_VOXELS = 0.05, 2000
+_SAMPLED_VOXELS = 2000
+# Opening follows the learning rate, since towards the end the other weights could no longer adapt to it.
+_OPENING_PER_RATE = 20
 
 
 def normalising_layers(network: nn.Module) -> list[nn.BatchNorm3d]:
@@ -41,7 +43,7 @@ def fixed_norms(network: nn.Module) -> Iterator[None]:
 
 
 @contextmanager
-def held_open(network: nn.Module, least_share: float) -> Iterator[None]:
+def held_open(network: nn.Module, least_share: float, rate: float) -> Iterator[None]:
     """When the block ends, a normalised channel that was positive in a smaller share of voxels has its bias raised."""
     shortfalls: dict[nn.BatchNorm3d, Tensor] = {}
 
@@ -56,4 +58,4 @@ def held_open(network: nn.Module, least_share: float) -> Iterator[None]:
             hooks.enter_context(layer.register_forward_hook(measure))
         yield
     for layer, shortfall in shortfalls.items():
-        layer.bias.detach().add_(shortfall, alpha=_OPENING_RATE)
+        layer.bias.detach().add_(shortfall, alpha=min(_OPENING_PER_RATE * rate, 1))

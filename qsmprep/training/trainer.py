@@ -92,7 +92,7 @@ class Trainer:
         self._set_training_mode(step)
         with ExitStack() as constraints:
             if self.recipe.least_active:
-                constraints.enter_context(held_open(self.network, self.recipe.least_active))
+                constraints.enter_context(held_open(self.network, self.recipe.least_active, rate))
             if self.recipe.batch_statistics == "fixed-norms":
                 constraints.enter_context(fixed_norms(self.network))
             loss = self._loss(examples, 0, step)
