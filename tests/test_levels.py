@@ -1,12 +1,21 @@
-"""Every level of a U-Net stays at work, in training and in the shipped weights."""
+"""Every level of a network stays at work, in training and in the shipped weights."""
 
+import re
+
+import numpy as np
 import pytest
 import torch
+from support import ball, error_percent
 from torch import nn
 
+from qsmprep.inversion.problem import Problem
+from qsmprep.networks.inference import run_network
 from qsmprep.networks.published.unet import UNet
-from qsmprep.networks.weightfile import load_network, shipped_weights
-from qsmprep.training.normalisation import fixed_norms
+from qsmprep.networks.weightfile import load_network, shipped_networks, shipped_weights
+from qsmprep.physics.dipole import forward_field
+from qsmprep.physics.grid import Grid
+from qsmprep.simulation.texture import smooth_noise
+from qsmprep.training.normalisation import fixed_norms, held_open
 from qsmprep.training.optimiser import Optimiser
 from qsmprep.training.recipe import TrainingRecipe
 
@@ -24,12 +33,56 @@ def test_a_normalised_kernel_turns_but_does_not_grow():
     torch.testing.assert_close(free.detach(), 3 * before[1])
 
 
+def test_a_shut_channel_is_opened_and_an_open_one_is_left_alone():
+    torch.manual_seed(0)
+    layer = nn.BatchNorm3d(2).eval()
+    layer.bias.detach().copy_(torch.tensor([-6.0, 0.3]))
+    for _ in range(150):
+        with held_open(layer, 0.1, rate=0.0025):
+            layer(torch.randn(1, 2, 12, 12, 12))
+    # A tenth of a normal distribution lies over 1.28.
+    assert layer.bias.tolist() == [pytest.approx(-1.28, abs=0.1), pytest.approx(0.3)]
+
+
 def test_an_untrained_unet_gives_a_source_and_its_negative_opposite_maps():
     torch.manual_seed(0)
     network, field = UNet(1, 4, kernel=3, up_kernel=2, padding="zeros", slope=0.0).eval(), torch.randn(1, 1, 32, 32, 32)
     with torch.no_grad():
         torch.testing.assert_close(network(-field), -network(field), atol=1e-4, rtol=1e-4)
         assert network(field).std() > 0.01
+
+
+def levels(network):
+    """A U-Net's encoders, LCMnet's deep units, or the branch of each residual block."""
+    pattern = re.compile(r"(.*\.)?((encoders|deep)\.\d|middle|\d+\.layers)")
+    return {name: part for name, part in network.named_modules() if pattern.fullmatch(name) and "codes" not in name}
+
+
+def flattened(_level, _inputs, output):
+    if isinstance(output, list):
+        return [flattened(None, None, octave) for octave in output]
+    return output.mean((2, 3, 4), keepdim=True).expand_as(output).clone()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", shipped_networks())
+def test_every_level_of_a_shipped_network_changes_its_map(name, monkeypatch, request):
+    """A level is replaced by its mean, since one that gave only a constant would be idle too."""
+    if name == "diam-cnn":
+        request.applymarker(pytest.mark.xfail(strict=True, reason="its weights were trained without least_active"))
+    monkeypatch.setenv("QSMPREP_FLOAT32", "1")
+    network, rng = load_network(shipped_weights(name)), np.random.default_rng(0)
+    side = 24 if network.multiple < 8 else 56
+    grid = Grid((side,) * 3, (2, 2, 2) if name == "hybrid" else (1, 1, 1))
+    mask = ball(grid.shape, (side / 2,) * 3, side / 2 - 1)
+    chi = 0.015 * mask * sum(smooth_noise(grid, mm, rng) for mm in (1, 3, 8))
+    problem = Problem((forward_field(chi, grid) + 0.002 * smooth_noise(grid, 0.5, rng)) * mask, mask, grid)
+    whole, changes = run_network(network, problem)[0], {}
+    for key, level in levels(network).items():
+        with level.register_forward_hook(flattened):
+            changes[key] = error_percent(run_network(network, problem)[0], whole)
+    assert len(changes) >= 3
+    assert min(changes.values()) > 0.1, changes
 
 
 @pytest.mark.parametrize("name", ["diam-cnn", "qsmnet", "deepqsm"])
