@@ -1,7 +1,7 @@
 """Which departures from the dipole model matter: python benchmarks/field_errors.py [METHOD ...]
 
-The first table adds each of the simulator's field errors alone to one head. The second sets their sum beside what COSMOS
-leaves unexplained in the real field, scale by scale.
+The first table adds each of the simulator's field errors alone to one head. The second sets their sum beside what
+COSMOS leaves unexplained in the real field, scale by scale.
 """
 
 import sys
