@@ -89,12 +89,3 @@ def test_a_varied_magnitude_keeps_its_edges_but_not_their_sign():
 def test_only_a_network_in_k_space_takes_varied_spectra():
     with pytest.raises(UsageError, match="drop varied_spectra"):
         PatchObjective(build_network("lpcnn", width=2), TrainingRecipe("lpcnn", varied_spectra=True))
-
-
-def test_more_error_scales_the_error_and_keeps_the_brain():
-    error = 0.004 * np.random.default_rng(0).standard_normal(GRID.shape, np.float32) * MASK
-    example = replace(EXAMPLE, problem=replace(EXAMPLE.problem, field=EXAMPLE.problem.field + error))
-    recipe = TrainingRecipe("qsmnet", with_more_error=1, error_gains=(3, 3))
-    _, copy = augmented(example, recipe, np.random.default_rng(0))
-    assert copy.chi is CHI
-    np.testing.assert_allclose(copy.problem.field - EXAMPLE.problem.field, 3 * error, atol=5e-4)

@@ -159,3 +159,9 @@ def test_mirrored_patches_keep_their_physics(pairs):
     batch, target = objective.batch([objective.prepare(tilted)], 0, np.random.default_rng(0), torch.device("cpu"))
     assert len({sample.grid for sample in batch.samples}) > 3
     assert ((batch.field_of(target) - batch.channels) * batch.mask).norm() < 0.03 * batch.channels.norm()
+
+
+def test_a_flag_holds_in_the_parts_of_an_earlier_round_too():
+    recipe = TrainingRecipe("hybrid", earlier={"parts": {"broad": {"heads": 28, "steps": 7}}})
+    broad = recipe.overridden(heads=2).earlier_round().of_part("broad")
+    assert (broad.heads, broad.steps) == (2, 7)

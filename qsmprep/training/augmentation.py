@@ -103,12 +103,6 @@ def retextured_with_error(
     return replace(copy, problem=replace(example.problem, field=field))
 
 
-def with_more_error(example: Example, rng: np.random.Generator, gains: tuple[float, ...]) -> Example:
-    """The same brain, with the scan's field error times a gain in this range."""
-    field = example.problem.field + float(rng.uniform(gains[0], gains[1]) - 1) * _field_error(example)
-    return replace(example, problem=replace(example.problem, field=field))
-
-
 def with_other_magnitude(example: Example, rng: np.random.Generator) -> Example:
     """Another contrast and shading, or no magnitude: a network would otherwise read the map off the simulator's."""
     problem = example.problem
@@ -124,7 +118,6 @@ def _with_copies(example: Example, recipe: TrainingRecipe, rng: np.random.Genera
     yield scaled(example, -1) if rng.random() < recipe.negated else example
     for _ in range(recipe.retextured_with_error):
         yield retextured_with_error(example, rng, recipe.error_gains, recipe.grain_ppm)
-    yield from (with_more_error(example, rng, recipe.error_gains) for _ in range(recipe.with_more_error))
     if recipe.augmented < 1 and rng.random() >= recipe.augmented:
         return
     yield from (retextured(example, rng, recipe.grain_ppm) for _ in range(recipe.retextured))

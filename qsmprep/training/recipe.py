@@ -97,7 +97,6 @@ class TrainingRecipe:
     isolated: float = _number(0.0, 0, 1)
     noisy: float = _number(0.0, 0, 1)
     augmented: float = _number(1.0, 0, 1)
-    with_more_error: int = _whole(0, least=0)
     retextured: int = _whole(0, least=0)
     retextured_with_error: int = _whole(0, least=0)
     error_gains: tuple[float, ...] = _numbers((0.0, 1.0), 0, 10)
@@ -146,10 +145,9 @@ class TrainingRecipe:
 
     def overridden(self, **keys: Any) -> TrainingRecipe:
         """With these keys set for every part and round. A number of steps is of one round, so it drops the others."""
-        parts = {name: {k: v for k, v in own.items() if k not in keys} for name, own in self.parts.items()}
         if "steps" in keys:
-            return replace(self, parts=parts, earlier={}, epochs=0, **keys)
-        return replace(self, parts=parts, earlier=_in_every_round(self.earlier, keys), **keys)
+            return replace(self, parts=_without(self.parts, keys), earlier={}, epochs=0, **keys)
+        return replace(self, parts=_without(self.parts, keys), earlier=_in_every_round(self.earlier, keys), **keys)
 
     def is_recorded_in(self, record: dict[str, Any]) -> bool:
         """Whether weights with this record came from this recipe. A key that it lacks was at its default."""
@@ -161,11 +159,18 @@ class TrainingRecipe:
 PART_KEYS = [entry.name for entry in fields(TrainingRecipe) if "check" in entry.metadata]
 
 
+def _without(parts: dict[str, dict[str, Any]], keys: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    return {name: {key: value for key, value in own.items() if key not in keys} for name, own in parts.items()}
+
+
 def _in_every_round(earlier: dict[str, Any], keys: dict[str, Any]) -> dict[str, Any]:
     if not earlier:
         return {}
     changed = earlier | {key: value for key, value in keys.items() if key in PART_KEYS}
-    return changed | {"earlier": _in_every_round(earlier["earlier"], keys)} if "earlier" in earlier else changed
+    for table, change in (("parts", _without), ("earlier", _in_every_round)):
+        if table in earlier:
+            changed[table] = change(earlier[table], keys)
+    return changed
 
 
 def shipped_recipe(network: str, published: bool = False) -> Path:
