@@ -9,6 +9,7 @@ from itertools import pairwise
 
 import numpy as np
 from harness import row
+from inversions import UNSEEN_SEED
 from real_head import challenge
 from scipy import ndimage
 
@@ -19,7 +20,7 @@ from qsmprep.physics.fourier import squared_frequency, to_spectrum
 from qsmprep.simulation.field_errors import FIELD_ERRORS
 from qsmprep.simulation.head import make_head
 
-GRID, UNSEEN_SEED = api.Grid((160, 192, 160)), 4242
+GRID = api.Grid((160, 192, 160))
 NOISE_PPM = 0.0035
 CYCLES_PER_MM = (0.02, 0.04, 0.08, 0.16, 0.3, 0.4, 0.5, 1)
 CONE = 0.05

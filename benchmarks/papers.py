@@ -18,6 +18,8 @@ from qsmprep import api
 from qsmprep.anatomy.atlases import indices_of, region_names
 from qsmprep.anatomy.regions import deep_nuclei
 from qsmprep.inversion.scores import nrmse
+from qsmprep.methods import SOLVERS
+from qsmprep.networks.weightfile import shipped_networks
 from qsmprep.physics.fourier import frequencies
 from qsmprep.physics.volume import Volume
 
@@ -168,5 +170,7 @@ def coverage() -> None:
 EXPERIMENTS = {function.__name__: function for function in (metrics, orientations, lesions, coverage)}
 
 if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - {*EXPERIMENTS, *SOLVERS, *shipped_networks()}:
+        raise SystemExit(f"{unknown.pop()} is neither an experiment nor a method.")
     for name in [name for name in sys.argv[1:] if name in EXPERIMENTS] or EXPERIMENTS:
         EXPERIMENTS[name]()
