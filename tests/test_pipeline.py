@@ -205,6 +205,14 @@ def test_fsl_bet_without_fsl_names_the_alternative(small_study, tmp_path, monkey
     assert "--mask-method bet" in capsys.readouterr().err
 
 
+def test_loading_the_default_network_does_not_import_the_compiler():
+    check = (
+        "import sys; from qsmprep.networks import weightfile as w; w.load_network(w.shipped_weights('hybrid')); "
+        "print(*{'torch', 'torch._dynamo'} & set(sys.modules))"
+    )
+    assert subprocess.run([sys.executable, "-c", check], capture_output=True, text=True).stdout == "torch\n"
+
+
 def test_help_imports_no_heavy_library():
     check = (
         "import sys, qsmprep.cli.app, qsmprep.cli.tools; print(*{'numpy', "

@@ -16,6 +16,8 @@ from qsmprep.methods import NETWORKS
 from qsmprep.networks.registry import build_network, options_of_version
 
 if TYPE_CHECKING:
+    from torch import Tensor
+
     from qsmprep.networks.base import Network
 
 FORMAT_VERSION = 3
@@ -88,11 +90,10 @@ def serialise(network: Network, name: str, recipe: dict[str, Any]) -> bytes:
     return save(tensors, {"qsmprep": json.dumps(header)})
 
 
-def load_network(weights: Weights) -> Network:
+def _check_tensors(weights: Weights, tensors: dict[str, Tensor]) -> None:
     import torch
-    from safetensors.torch import load_file
 
-    path, tensors = weights.path, load_file(weights.path)
+    path = weights.path
     # Compared without allocating, since the header may claim any size.
     with torch.device("meta"):
         expected = build_network(weights.network, **weights.options).state_dict()
@@ -100,6 +101,15 @@ def load_network(weights: Weights) -> Network:
         raise DataError(f"{path} does not hold the layers of the {weights.network} that it names: {_REMEDY}.")
     if not all(tensor.isfinite().all() for tensor in tensors.values()):
         raise DataError(f"{path} holds weights that are not numbers: train again with a lower learning rate.")
+
+
+def load_network(weights: Weights) -> Network:
+    from safetensors.torch import load_file
+
+    tensors = load_file(weights.path)
+    # The check makes PyTorch import its compiler, which takes as long as the default inversion.
+    if not weights.shipped:
+        _check_tensors(weights, tensors)
     network = build_network(weights.network, **weights.options)
     network.load_state_dict(tensors)
     return network.eval()
