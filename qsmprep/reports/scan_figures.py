@@ -8,18 +8,20 @@ from scipy import ndimage
 
 from qsmprep.anatomy.person import VENTRICLES
 from qsmprep.anatomy.template import template
-from qsmprep.anatomy.warp import pull
+from qsmprep.anatomy.warp import Warp, pull
 from qsmprep.dataset.derivatives import ScanOutputs
 from qsmprep.dataset.names import label
 from qsmprep.dataset.writing.exports import Files
 from qsmprep.methods import SOURCE_KINDS
-from qsmprep.reports.slices import CHI_WINDOW, Layer, axial_series, frame_around, mosaic, three_planes
+from qsmprep.physics.grid import Array
+from qsmprep.reports.slices import CHI_WINDOW, Cut, Layer, axial_series, frame_around, mosaic, three_planes
 from qsmprep.stages.brain import BrainMask
 from qsmprep.stages.fields import Fields
 from qsmprep.stages.lesions import Gaps
 from qsmprep.stages.local_field import LocalField, RoughMap
 from qsmprep.stages.regional_values import RegionalValues
 from qsmprep.stages.registration import Labels, Registration
+from qsmprep.stages.result import Space
 from qsmprep.stages.signal import Signal
 from qsmprep.stages.total_field import TotalField
 
@@ -98,11 +100,20 @@ def _swi(fields: Fields) -> Iterator[Picture]:
         yield Picture("swi", "Susceptibility-weighted image", "Veins, bleeds and iron are dark.", png)
 
 
+def _template_on(cuts: Sequence[Cut], to_template: Warp, space: Space) -> Array:
+    """The warped template in these planes, and zeros between them."""
+    t1 = space.volume(np.zeros(space.grid.shape, np.float32))
+    for axis, index in cuts:
+        plane = t1.cropped(tuple(slice(index, index + 1) if own == axis else slice(None) for own in range(3)))
+        (plane.data[:],) = pull([template().t1], to_template, plane.data.shape, plane.affine, order=0)
+    return t1.data
+
+
 def _registration(brain: BrainMask, local: RoughMap, registration: Registration) -> Iterator[Picture]:
     if registration.warps:
-        grid = brain.space.grid
-        (t1,) = pull([template().t1], registration.warps.to_template, grid.shape, brain.space.affine, order=0)
-        outlines = [((t1 > 0) * 1 + (t1 > 42), "orange")]
+        grid, cuts = brain.space.grid, [*axial_series(local.valid, 3), *three_planes(local.valid)[1:]]
+        t1 = _template_on(cuts, registration.warps.to_template, brain.space)
+        outlines = [(np.add(t1 > 0, t1 > 42, dtype=np.uint8), "orange")]
         if registration.person:
             outlines.append((registration.person.landmarks == VENTRICLES, "deepskyblue"))
         image = (brain.magnitude, magnitude_window(brain)) if brain.has_magnitude else (local.rough_chi, CHI_WINDOW)
@@ -114,7 +125,6 @@ def _registration(brain: BrainMask, local: RoughMap, registration: Registration)
             "Above, the template's brain and fluid outlined on the scan, and any ventricles found there in blue. "
             "Below, the warped template with this scan's mask."
         )
-        cuts = [*axial_series(local.valid, 3), *three_planes(local.valid)[1:]]
         yield Picture(
             "registration", "Registration", caption, mosaic(layers, cuts, frame_around(brain.mask, 0.15), grid)
         )

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from isal import isal_zlib
 
 from qsmprep.dataset.atomic import encoded_text
 from qsmprep.dataset.derivatives import ScanOutputs
@@ -36,8 +37,7 @@ Packed = dict[str, Any]
 
 def _packed(counts: Array) -> str:
     planes = np.ascontiguousarray(counts, "<u2").view(np.uint8).reshape(-1, 2).T
-    packer = zlib.compressobj(1, strategy=zlib.Z_RLE)
-    return base64.b64encode(packer.compress(planes.tobytes()) + packer.flush()).decode()
+    return base64.b64encode(isal_zlib.compress(planes.tobytes(), 2)).decode()
 
 
 def _unpacked(text: str, shape: Sequence[int]) -> Array:
