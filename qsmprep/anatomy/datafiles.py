@@ -8,6 +8,7 @@ from importlib import metadata
 from pathlib import Path
 
 import numpy as np
+from isal import igzip
 
 from qsmprep.errors import UsageError
 from qsmprep.physics.grid import Array
@@ -49,7 +50,8 @@ def data_path(name: str) -> Path:
 def packaged_volume(name: str) -> Volume:
     import nibabel as nib
 
-    image = nib.Nifti1Image.from_filename(data_path(name))
+    content = (path := data_path(name)).read_bytes()
+    image = nib.Nifti1Image.from_bytes(igzip.decompress(content) if path.suffix == ".gz" else content)
     return Volume(np.ascontiguousarray(image.get_fdata(dtype=np.float32)), image.affine)
 
 

@@ -34,13 +34,23 @@ def template_contrast() -> Volume:
     return iron_contrast(susceptibility_template(), template().brain)
 
 
+@cache
+def _template_outline() -> Volume:
+    maps = template()
+    return Volume(np.pad(maps.brain, 15), maps.t1.affine @ rigid(np.eye(3), np.full(3, 15), np.zeros(3)))
+
+
+@cache
+def _blurred_template(sigma_mm: float) -> list[Volume]:
+    iron = template_contrast()
+    return [blurred(volume, None, sigma_mm) for volume in (_template_outline(), iron.like(2 * iron.data))]
+
+
 def fit_affine(contrast: Volume, mask: Array) -> Array:
     """From native to template positions, by the brain's outline and its deep nuclei. It works for slabs too."""
-    maps, seen = template(), field_of_view(mask)
-    brain = Volume(np.pad(maps.brain, 15), maps.t1.affine @ rigid(np.eye(3), np.full(3, 15), np.zeros(3)))
-    outline = contrast.like(mask)
+    seen, outline = field_of_view(mask), contrast.like(mask)
     heights = (0,) if seen.all() else range(-36, 40, 8)
-    own_centre, centre = outline.centroid(), brain.centroid()
+    own_centre, centre = outline.centroid(), _template_outline().centroid()
     starts = [
         rigid(
             _TEMPLATE_SIZE * Rotation.from_rotvec([pitch, 0, 0]).as_matrix() @ turn,
@@ -54,9 +64,8 @@ def fit_affine(contrast: Volume, mask: Array) -> Array:
     near = contrast.like(smooth(mask, contrast.grid, 5.0) * seen > 0.03)
     for sigma_mm, spacing_mm in ((4.0, 7.0), (2.0, 4.5)):
         sources = [blurred(v, seen, sigma_mm) for v in (outline, contrast.like(2 * contrast.data))]
-        iron = template_contrast()
-        targets = [blurred(v, None, sigma_mm) for v in (brain, iron.like(2 * iron.data))]
-        starts = [fit_linear(sources, targets, sample_points(near, spacing_mm), starts, stiffness=0.4)]
+        points = sample_points(near, spacing_mm)
+        starts = [fit_linear(sources, _blurred_template(sigma_mm), points, starts, stiffness=0.4)]
     return starts[0]
 
 

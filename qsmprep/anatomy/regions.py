@@ -10,7 +10,7 @@ from qsmprep.anatomy.atlases import Atlas, added_regions, built_in_atlas
 from qsmprep.anatomy.registration import FAILED_SCORE, TemplateWarps, register_to_template
 from qsmprep.anatomy.warp import PointMap, linear_map, pull
 from qsmprep.masking.intensity import is_human_sized
-from qsmprep.physics.grid import Array, Box, Grid
+from qsmprep.physics.grid import Array, Box, Grid, bounding_box
 from qsmprep.physics.morphology import within
 from qsmprep.physics.volume import Volume
 
@@ -88,9 +88,11 @@ def to_native(atlases: Sequence[Atlas], registration: TemplateWarps, target: Vol
 
 def eroded(region: Array, grid: Grid, depth_mm: float) -> Array:
     """Voxels farther than `depth_mm` from the centre of any voxel outside."""
-    if depth_mm <= 0:
+    if depth_mm <= 0 or not region.any():
         return region
-    return ~within(~np.pad(region, 1), grid, depth_mm * 1.001)[1:-1, 1:-1, 1:-1]
+    box, core = bounding_box(region), np.zeros_like(region)
+    core[box] = ~within(~np.pad(region[box], 1), grid, depth_mm * 1.001)[1:-1, 1:-1, 1:-1]
+    return core
 
 
 def regional_values(

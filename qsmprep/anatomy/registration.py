@@ -91,7 +91,9 @@ def _own_template(contrast: Volume, mask: Array, to_native: PointMap, least_shar
         if (inside := visible & (structures[voxels] == index)).sum() > 100:
             usual = np.percentile(typical.data[voxels][inside], 65)
             change[index] = max(np.percentile(own[inside], 65) - usual, (least_share - 1) * abs(usual))
-    return typical.like(typical.data + ndimage.gaussian_filter(change[structures], 0.7, truncate=2.5))
+    box, data = tuple(slice(max(v.min() - 3, 0), v.max() + 4) for v in voxels), typical.data.copy()
+    data[box] += ndimage.gaussian_filter(change[structures[box]], 0.7, truncate=2.5)
+    return typical.like(data)
 
 
 def _correlation(a: Array, b: Array) -> float:
