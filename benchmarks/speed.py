@@ -1,4 +1,4 @@
-"""Time in FFT pairs, and memory: python benchmarks/speed.py SCRATCH_DIR [run] [memory] [large] [scaling]"""
+"""Time in FFT pairs, and memory: python benchmarks/speed.py SCRATCH_DIR [run] [study] [memory] [large] [scaling]"""
 
 import os
 import re
@@ -22,7 +22,8 @@ from qsmprep.settings import Settings
 from qsmprep.workflows.nodes import Placement
 from qsmprep.workflows.scan import init_scan_wf
 
-BARE = ("participant", "--atlas", "none", "--no-report")
+FULL = ("participant",)
+BARE = (*FULL, "--atlas", "none", "--no-report")
 REPEATS = 5
 LARGE_SCANS = {
     "tenfold": ((344, 414, 344), (0.464,) * 3, ECHO_TIMES),
@@ -50,9 +51,10 @@ def fresh(folder: Path) -> Path:
 
 
 def in_pairs(name: str, scan: Path, out: Path, flags: tuple[str, ...], repeats: int = 1) -> float:
-    """Prints medians, with the unit timed anew before each run since a shared machine drifts, and gives that unit."""
+    """Prints medians for one scan, and gives the unit. That is timed before each run, since a shared machine drifts."""
     runs = [(fft_pair_seconds(), run("qsmprep", scan, fresh(out), *flags)) for _ in range(repeats)]
-    pairs, seconds = [usage.seconds / unit for unit, usage in runs], [usage.seconds for _, usage in runs]
+    seconds = [usage.seconds / len(list(scan.glob("sub-*"))) for _, usage in runs]
+    pairs = np.divide(seconds, [unit for unit, _ in runs])
     spread, largest = f"{min(pairs):.0f} to {max(pairs):.0f}", max(usage.largest_gb for _, usage in runs)
     row(name, f"{np.median(seconds):.1f} s", f"{np.median(pairs):.0f} pairs", spread, f"{largest:.2f} GB")
     return float(np.median([unit for unit, _ in runs]))
@@ -61,7 +63,7 @@ def in_pairs(name: str, scan: Path, out: Path, flags: tuple[str, ...], repeats: 
 def whole_run(scratch: Path) -> None:
     row("--help (s)", min(run("qsmprep", "--help").seconds for _ in range(3)))
     in_pairs("no atlas, no report", scratch / "axial", scratch / "timed", BARE, REPEATS)
-    unit = in_pairs("everything", scratch / "axial", scratch / "timed", BARE[:1], REPEATS)
+    unit = in_pairs("everything", scratch / "axial", scratch / "timed", FULL, REPEATS)
     row("FFT pair (s)", unit)
     for step, seconds in step_seconds(scratch / "timed").items():
         row(step, seconds, round(seconds / unit))
@@ -100,29 +102,34 @@ def copies(source: Path, root: Path, count: int) -> Path:
     return root
 
 
+def study(scratch: Path) -> None:
+    ten = copies(scratch / "axial", fresh(scratch / "ten"), 10)
+    in_pairs("each scan of ten, with everything", ten, scratch / "timed", FULL, REPEATS)
+
+
 def large_scan(scratch: Path, name: str) -> Path:
     root = scratch / name
     return root if root.exists() else write_bids(root, finer_head(*LARGE_SCANS[name]), extension=".nii")
 
 
 def large(scratch: Path) -> None:
-    in_pairs("512 x 512 x 148", large_scan(scratch, "wide"), scratch / "timed", BARE)
+    in_pairs("512 x 512 x 148", large_scan(scratch, "wide"), scratch / "timed", FULL)
 
 
 def scaling(scratch: Path) -> None:
     small = scratch / "tenth"
     run("qsmprep-tools", "simulate", small, "--voxel-size", round(10 ** (1 / 3), 3), "--fov", *SHAPE)
-    one = run("qsmprep", small, fresh(scratch / "timed"), *BARE)
-    usual = run("qsmprep", scratch / "axial", fresh(scratch / "timed"), *BARE)
-    tenfold = run("qsmprep", large_scan(scratch, "tenfold"), fresh(scratch / "timed"), *BARE)
-    ten = run("qsmprep", copies(small, fresh(scratch / "ten"), 10), fresh(scratch / "timed"), *BARE)
+    one = run("qsmprep", small, fresh(scratch / "timed"), *FULL)
+    usual = run("qsmprep", scratch / "axial", fresh(scratch / "timed"), *FULL)
+    tenfold = run("qsmprep", large_scan(scratch, "tenfold"), fresh(scratch / "timed"), *FULL)
+    ten = run("qsmprep", copies(small, fresh(scratch / "ten"), 10), fresh(scratch / "timed"), *FULL)
     row("ten times the", "time", "memory")
     steps = {"voxels, from a tenth": (one, usual), "voxels, from the usual": (usual, tenfold), "subjects": (one, ten)}
     for name, (before, after) in steps.items():
         row(name, after.seconds / before.seconds, after.largest_gb / before.largest_gb)
     row("ten times the usual voxels", f"{tenfold.seconds:.0f} s", f"{tenfold.largest_gb:.1f} GB")
     starts = [
-        run("qsmprep", root, scratch / "timed", *BARE, "--participant-label", "02", "--dry-run").seconds
+        run("qsmprep", root, scratch / "timed", *FULL, "--participant-label", "02", "--dry-run").seconds
         for root in (copies(small, fresh(scratch / f"of{count}"), count) for count in (10, 1000))
     ]
     row("start of one subject in 1,000 against one in ten", starts[1] / starts[0])
@@ -130,7 +137,7 @@ def scaling(scratch: Path) -> None:
 
 if __name__ == "__main__":
     folder = Path(sys.argv[1]).absolute()
-    parts = {"run": whole_run, "memory": memory, "large": large, "scaling": scaling}
+    parts = {"run": whole_run, "study": study, "memory": memory, "large": large, "scaling": scaling}
     if not (folder / "axial").exists():
         write_bids(folder / "axial", real_head())
     for part in sys.argv[2:] or parts:
