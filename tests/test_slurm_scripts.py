@@ -66,7 +66,7 @@ def test_the_group_jobs_time_follows_the_contrasts(study, tmp_path, question, co
 
 
 def test_the_group_job_covers_what_large_studies_were_measured_to_take():
-    """The figures of docs/groups.md: 1,253 MB for 5,000 people, and 1.9 s for a permutation of 1,000."""
+    """The figures of docs/speed.md: 1,253 MB for 5,000 people, and 1.9 s for a permutation of 1,000."""
     assert 1253 < GroupSize(5000, 1, 2).memory_mb(1) < 2500 and GroupSize(5000, 1, 2).minutes() > 5000 * 0.8 / 60
     assert GroupSize(1000, 1, 2, 1, 1000).minutes() > 1000 * (0.8 + 1.9) / 60
 

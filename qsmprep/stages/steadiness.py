@@ -7,7 +7,7 @@ from qsmprep.phase.b0_course import estimate_b0_course, without_b0_course
 from qsmprep.stages.result import StageResult, findings_of
 from qsmprep.stages.signal import Signal
 
-# Left in, a change moves the nuclei by one to three times its SD. Undoing it leaves about a third (docs/quality.md).
+# Left in, a change moves the nuclei by one to three times its SD. Undoing it leaves about a third (docs/accuracy.md).
 _WORTH_UNDOING_PPB = 1.2
 # Without air, undoing less than this did as much harm as good in the benchmark.
 _WORTH_UNDOING_WITHOUT_AIR_PPB = 3.0
