@@ -15,7 +15,7 @@ from qsmprep.networks.weightfile import load_network, shipped_networks, shipped_
 from qsmprep.physics.dipole import forward_field
 from qsmprep.physics.grid import Grid
 from qsmprep.simulation.texture import smooth_noise
-from qsmprep.training.normalisation import fixed_norms, held_open
+from qsmprep.training.normalisation import fixed_norms, held_open, renormalised
 from qsmprep.training.optimiser import Optimiser
 from qsmprep.training.recipe import TrainingRecipe
 
@@ -42,6 +42,31 @@ def test_a_shut_channel_is_opened_and_an_open_one_is_left_alone():
             layer(torch.randn(1, 2, 12, 12, 12))
     # A tenth of a normal distribution lies over 1.28.
     assert layer.bias.tolist() == [pytest.approx(-1.28, abs=0.1), pytest.approx(0.3)]
+
+
+def test_renormalising_keeps_the_output_and_takes_the_gradient_of_the_batchs_own_statistics():
+    torch.manual_seed(0)
+    layer, x, wanted = nn.BatchNorm3d(2).eval(), 3 * torch.randn(1, 2, 6, 6, 6) - 5, torch.randn(1, 2, 6, 6, 6)
+    plain = layer(x.requires_grad_()).detach()
+    with renormalised(layer, rate=0.0025):
+        output = layer(x)
+        (gradient,) = torch.autograd.grad(output, x, wanted)
+    torch.testing.assert_close(output.detach(), plain)
+    # Ioffe's algorithm 1: the batch's own normalisation, times r, which counts as a constant.
+    r = x.detach().std((0, 2, 3, 4), correction=0, keepdim=True)
+    (expected,) = torch.autograd.grad(nn.BatchNorm3d(2)(x) * r, x, wanted)
+    torch.testing.assert_close(gradient, expected, atol=1e-4, rtol=1e-3)
+
+
+def test_statistics_follow_a_channel_that_drifts_shut_but_not_one_patch_with_a_bleed():
+    torch.manual_seed(0)
+    layer = nn.BatchNorm3d(1).eval()
+    for _ in range(700):
+        with renormalised(layer, rate=0.0025):
+            layer(2 * torch.randn(1, 1, 8, 8, 8) - 6)
+    with renormalised(layer, rate=0.0025):
+        layer(100 * torch.randn(1, 1, 8, 8, 8))
+    assert (layer.running_mean.item(), layer.running_var.item()) == pytest.approx((-6, 4), rel=0.1)
 
 
 def test_an_untrained_unet_gives_a_source_and_its_negative_opposite_maps():

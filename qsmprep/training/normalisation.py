@@ -12,10 +12,12 @@ from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 _SAMPLED_VOXELS = 2000
 # Opening follows the learning rate, since towards the end the other weights could no longer adapt to it.
 _OPENING_PER_RATE = 20
+_FOLLOWING_PER_RATE = 4
 
 
 def normalising_layers(network: nn.Module) -> list[nn.BatchNorm3d]:
@@ -59,3 +61,33 @@ def held_open(network: nn.Module, least_share: float, rate: float) -> Iterator[N
         yield
     for layer, shortfall in shortfalls.items():
         layer.bias.detach().add_(shortfall, alpha=min(_OPENING_PER_RATE * rate, 1))
+
+
+@contextmanager
+def renormalised(network: nn.Module, rate: float) -> Iterator[None]:
+    """Batch renormalisation (Ioffe 2017, arXiv:1702.03275), for layers that use their running statistics.
+
+    The gradient is that of a layer which takes the batch's own, so it asks no kernel for another mean or gain. When the
+    block ends, the running statistics move towards the batch's.
+    """
+    seen: dict[nn.BatchNorm3d, tuple[Tensor, Tensor]] = {}
+
+    def same_with_batch_gradient(layer: nn.BatchNorm3d, inputs: tuple[Tensor]) -> Tensor:
+        (x,) = inputs
+        variance, mean = seen[layer] = torch.var_mean(x.detach().float(), (0, 2, 3, 4), correction=0)
+        return functional.batch_norm(x, None, None, (variance + layer.eps).sqrt(), mean, training=True, eps=layer.eps)
+
+    with ExitStack() as hooks:
+        for layer in normalising_layers(network):
+            hooks.enter_context(layer.register_forward_pre_hook(same_with_batch_gradient))
+        yield
+    for layer, (variance, mean) in seen.items():
+        _follow(layer, variance, mean, min(_FOLLOWING_PER_RATE * rate, 1))
+
+
+def _follow(layer: nn.BatchNorm3d, variance: Tensor, mean: Tensor, share: float) -> None:
+    """In bounded steps, since a patch with a bleed has a hundred times the usual variance."""
+    assert layer.running_mean is not None and layer.running_var is not None
+    usual, shift = layer.running_var + layer.eps, mean - layer.running_mean
+    layer.running_mean += share * shift.clamp(-usual.sqrt(), usual.sqrt())
+    layer.running_var *= (share * ((variance + shift**2 + layer.eps) / usual).log().clamp(-2, 2)).exp()

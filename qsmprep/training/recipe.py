@@ -85,7 +85,7 @@ class TrainingRecipe:
     decay_every: int = _whole(0, least=0)
     patience: int = _whole(10)
     least_rate: float = _number(0.0, 0, 1)
-    batch_statistics: str = _choice("fixed-early", "fixed-norms", "running")
+    batch_statistics: str = _choice("fixed-early", "fixed-norms", "renormalised", "running")
     least_active: float = _number(0.0, 0, 0.5)
 
     sampling: str = _choice("weighted", "grid")
