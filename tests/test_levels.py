@@ -15,7 +15,7 @@ from qsmprep.networks.weightfile import load_network, shipped_networks, shipped_
 from qsmprep.physics.dipole import forward_field
 from qsmprep.physics.grid import Grid
 from qsmprep.simulation.texture import smooth_noise
-from qsmprep.training.normalisation import fixed_norms, held_open, renormalised
+from qsmprep.training.normalisation import fixed_norms, renormalised
 from qsmprep.training.optimiser import Optimiser
 from qsmprep.training.recipe import TrainingRecipe
 
@@ -31,17 +31,6 @@ def test_a_normalised_kernel_turns_but_does_not_grow():
     assert normalised.norm().item() == pytest.approx(before[0].norm().item())
     assert torch.cosine_similarity(normalised.flatten(), before[0].flatten(), 0) < 0.5
     torch.testing.assert_close(free.detach(), 3 * before[1])
-
-
-def test_a_shut_channel_is_opened_and_an_open_one_is_left_alone():
-    torch.manual_seed(0)
-    layer = nn.BatchNorm3d(2).eval()
-    layer.bias.detach().copy_(torch.tensor([-6.0, 0.3]))
-    for _ in range(150):
-        with held_open(layer, 0.1, rate=0.0025):
-            layer(torch.randn(1, 2, 12, 12, 12))
-    # A tenth of a normal distribution lies over 1.28.
-    assert layer.bias.tolist() == [pytest.approx(-1.28, abs=0.1), pytest.approx(0.3)]
 
 
 def test_renormalising_keeps_the_output_and_takes_the_gradient_of_the_batchs_own_statistics():
@@ -91,10 +80,8 @@ def flattened(_level, _inputs, output):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", shipped_networks())
-def test_every_level_of_a_shipped_network_changes_its_map(name, monkeypatch, request):
+def test_every_level_of_a_shipped_network_changes_its_map(name, monkeypatch):
     """A level is replaced by its mean, since one that gave only a constant would be idle too."""
-    if name == "diam-cnn":
-        request.applymarker(pytest.mark.xfail(strict=True, reason="its weights were trained without least_active"))
     monkeypatch.setenv("QSMPREP_FLOAT32", "1")
     network, rng = load_network(shipped_weights(name)), np.random.default_rng(0)
     side = 24 if network.multiple < 8 else 56

@@ -3,7 +3,7 @@
 A small batch's own statistics would hide each patch's amplitude, so the statistics are fixed early. They then no longer
 cancel a kernel's growth, or a drift of its mean. The deep levels of a U-Net add mostly noise at first, and the quickest
 way to be rid of that is to shut their rectifiers, after which no gradient reaches them. So kernels keep their norms,
-and rectifiers are held open.
+and a network that starts from scratch is renormalised.
 """
 
 from collections.abc import Iterator
@@ -14,9 +14,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-_SAMPLED_VOXELS = 2000
-# Opening follows the learning rate, since towards the end the other weights could no longer adapt to it.
-_OPENING_PER_RATE = 20
+# Statistics follow at this multiple of the learning rate, and so come to rest with the weights.
 _FOLLOWING_PER_RATE = 4
 
 
@@ -42,25 +40,6 @@ def fixed_norms(network: nn.Module) -> Iterator[None]:
     yield
     for kernel, norm in zip(kernels, norms, strict=True):
         kernel.mul_(norm / kernel.norm().clamp(min=torch.finfo(kernel.dtype).tiny))
-
-
-@contextmanager
-def held_open(network: nn.Module, least_share: float, rate: float) -> Iterator[None]:
-    """When the block ends, a normalised channel that was positive in a smaller share of voxels has its bias raised."""
-    shortfalls: dict[nn.BatchNorm3d, Tensor] = {}
-
-    def measure(layer: nn.BatchNorm3d, _inputs: object, output: Tensor) -> None:
-        voxels = output.detach().movedim(1, -1).flatten(0, -2)
-        # An odd step does not fall in with the rows of a patch.
-        sampled = voxels[:: len(voxels) // _SAMPLED_VOXELS | 1].float()
-        shortfalls[layer] = (-sampled.quantile(1 - least_share, dim=0)).clamp(min=0)
-
-    with ExitStack() as hooks:
-        for layer in normalising_layers(network):
-            hooks.enter_context(layer.register_forward_hook(measure))
-        yield
-    for layer, shortfall in shortfalls.items():
-        layer.bias.detach().add_(shortfall, alpha=min(_OPENING_PER_RATE * rate, 1))
 
 
 @contextmanager

@@ -86,7 +86,6 @@ class TrainingRecipe:
     patience: int = _whole(10)
     least_rate: float = _number(0.0, 0, 1)
     batch_statistics: str = _choice("fixed-early", "fixed-norms", "renormalised", "running")
-    least_active: float = _number(0.0, 0, 0.5)
 
     sampling: str = _choice("weighted", "grid")
     stride: int = _whole(32)

@@ -17,7 +17,7 @@ from qsmprep.dataset.atomic import write_bytes
 from qsmprep.errors import DataError, UsageError
 from qsmprep.networks.base import Network
 from qsmprep.networks.devices import keep_small_convolutions_exact, layout, mixed_precision
-from qsmprep.training.normalisation import fixed_norms, held_open, normalising_layers, renormalised
+from qsmprep.training.normalisation import fixed_norms, normalising_layers, renormalised
 from qsmprep.training.objective import Objective
 from qsmprep.training.optimiser import Optimiser
 from qsmprep.training.recipe import TrainingRecipe
@@ -91,8 +91,6 @@ class Trainer:
     def _step(self, examples: Sequence[Any], step: int, rate: float) -> float:
         self._set_training_mode(step)
         with ExitStack() as constraints:
-            if self.recipe.least_active:
-                constraints.enter_context(held_open(self.network, self.recipe.least_active, rate))
             if self.recipe.batch_statistics == "renormalised" and self._ignores_batch_statistics(step):
                 constraints.enter_context(renormalised(self.network, rate))
             if self.recipe.batch_statistics in ("fixed-norms", "renormalised"):
