@@ -35,7 +35,7 @@ def folder():
 
 
 @pytest.fixture(scope="module")
-def installed(folder):
+def from_wheel(folder):
     source = folder / "source"
     shutil.copytree(REPOSITORY / "qsmprep", source / "qsmprep", ignore=shutil.ignore_patterns("__pycache__"))
     for name in ("setup.cfg", "pyproject.toml", "README.md", "LICENSE"):
@@ -45,29 +45,36 @@ def installed(folder):
     return folder / "wheel"
 
 
+@pytest.fixture(scope="module")
+def from_git(folder):
+    if not (REPOSITORY / ".git").exists():
+        pytest.skip("this is not a git checkout")
+    pip("install", f"git+{REPOSITORY.as_uri()}", "--target", folder / "git")
+    return folder / "git"
+
+
 def packaged_files(site):
     return {
         path.relative_to(site) for path in (site / "qsmprep").rglob("*") if path.is_file() and path.suffix != ".pyc"
     }
 
 
-def test_the_wheel_holds_every_file(installed):
-    assert packaged_files(installed) == packaged_files(REPOSITORY)
+def test_the_wheel_holds_every_file(from_wheel):
+    assert packaged_files(from_wheel) == packaged_files(REPOSITORY)
 
 
-def test_a_git_url_installs_the_weights_and_templates_too(folder):
-    if not (REPOSITORY / ".git").exists():
-        pytest.skip("this is not a git checkout")
-    pip("install", f"git+{REPOSITORY.as_uri()}", "--target", folder / "git")
-    assert {path for path in packaged_files(REPOSITORY) if path.suffix != ".py"} <= packaged_files(folder / "git")
+def test_a_git_url_installs_the_weights_and_templates_too(from_git):
+    assert {path for path in packaged_files(REPOSITORY) if path.suffix != ".py"} <= packaged_files(from_git)
 
 
-def test_it_runs_as_a_stranger_without_home_or_network(installed, folder, small_study):
+@pytest.mark.parametrize("origin", ["from_wheel", "from_git"])
+def test_it_runs_as_a_stranger_without_home_or_network(origin, folder, small_study, request):
     if os.geteuid() != 0:
         pytest.skip("changing user and network needs root")
     scan = Path(os.environ["QSMPREP_REAL_DATA"]) / "philips" if "QSMPREP_REAL_DATA" in os.environ else small_study
-    (folder / "out").mkdir()
-    os.chown(folder / "out", STRANGER, STRANGER)
+    installed, out = request.getfixturevalue(origin), folder / f"out_{origin}"
+    out.mkdir()
+    os.chown(out, STRANGER, STRANGER)
     mounts = [sys.base_prefix, "python", sysconfig.get_path("purelib"), "libraries", scan, "bids"]
     environment = [
         f"PYTHONPATH={installed}:{folder}/libraries",
@@ -83,7 +90,7 @@ def test_it_runs_as_a_stranger_without_home_or_network(installed, folder, small_
         folder / "python/bin/python3",
         installed / "bin/qsmprep",
         folder / "bids",
-        folder / "out",
+        out,
         "participant",
         "--nprocs",
         1,
@@ -91,5 +98,5 @@ def test_it_runs_as_a_stranger_without_home_or_network(installed, folder, small_
     words = ["unshare", "--net", "--mount", "sh", "-c", AS_A_STRANGER, "sh", folder, *mounts, "--", *run]
     result = subprocess.run(list(map(str, words)), cwd="/", capture_output=True, text=True, check=False)
     assert (result.returncode, result.stderr) == (0, "")
-    assert chimap(folder / "out", method="hybrid").any()
-    assert "putamen_L" in (folder / "out/sub-01.html").read_text()
+    assert chimap(out, method="hybrid").any()
+    assert "putamen_L" in (out / "sub-01.html").read_text()
