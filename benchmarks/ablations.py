@@ -15,10 +15,10 @@ from qsmprep import api
 from qsmprep.inversion.scores import nrmse
 from qsmprep.networks.registry import build_network
 from qsmprep.networks.weightfile import read_header, serialise
-from qsmprep.training.recipe import read_recipe, shipped_recipe
+from qsmprep.training.recipe import TrainingRecipe, read_recipe, shipped_recipe
 from qsmprep.training.run import train
 
-STEPS, HEADS, LARGEST_PATCH = 600, 5, 48
+STEPS, SETTLING_STEPS, HEADS, LARGEST_PATCH = 750, 250, 5, 48
 NARROWER = {"diam-cnn": {"width": 8}, "xqsm": {"width": 16}}
 VARIANTS = {
     "diam-cnn": [{"without": "field"}, {"without": "faithful"}, {"without": "degraded"}],
@@ -29,16 +29,28 @@ VARIANTS = {
 }
 
 
+def short_rounds(network: str) -> tuple[TrainingRecipe, TrainingRecipe]:
+    """The examples of the shipped recipe's last round, at the rate of its first, which also started from nothing."""
+    first = last = read_recipe(shipped_recipe(network))
+    while earlier := first.earlier_round():
+        first = earlier
+    rate, keys = first.learning_rate, {"heads": HEADS, "patch": min(first.patch, LARGEST_PATCH), "warmup_steps": 30}
+    return (
+        last.overridden(steps=STEPS, learning_rate=rate, batch_statistics="renormalised", **keys),
+        last.overridden(steps=SETTLING_STEPS, learning_rate=rate / 3, batch_statistics="fixed-norms", **keys),
+    )
+
+
 def trained(network: str, changed: dict, start: int, work: Path) -> Path:
-    recipe = read_recipe(shipped_recipe(network))
-    recipe = recipe.overridden(steps=STEPS, heads=HEADS, patch=min(recipe.patch, LARGEST_PATCH))
-    options = recipe.options | NARROWER.get(network, {}) | changed
+    learning, settling = short_rounds(network)
+    options = learning.options | NARROWER.get(network, {}) | changed
     path = work / "_".join([network, *(f"{key}-{value}" for key, value in changed.items()), f"{start}.safetensors"])
     if not path.exists():
         torch.manual_seed(start)
-        initial = path.with_suffix(".initial")
+        initial, learnt = path.with_suffix(".initial"), path.with_suffix(".learnt.safetensors")
         initial.write_bytes(serialise(build_network(network, **options), network, {}))
-        train(recipe, path, work, start_from=read_header(initial))
+        train(learning, learnt, work, start_from=read_header(initial))
+        train(settling, path, work, start_from=read_header(learnt))
     return path
 
 
