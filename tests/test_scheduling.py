@@ -1,6 +1,7 @@
 import json
 import os
 import time
+from dataclasses import replace
 from itertools import combinations
 from pathlib import Path
 from types import SimpleNamespace
@@ -74,22 +75,37 @@ def wait_for_company(folder, name, company, device="cpu") -> StageResult:
 ON_CPU, ON_GPU = (Needs(0.1, 0, threaded=True, gpu=gpu) for gpu in (False, True))
 
 
-def run_together(folder, kinds, company, processors, gpus):
+def run_together(folder, kinds, company, processors, gpus, tasks=None, edges=()):
     """Nodes are made in the order of `kinds`, and added to the workflow in the opposite one."""
     job = SimpleNamespace(source_file=Path(), echo_count=1, geometry=SimpleNamespace(shape=(1,)))
-    nodes, workflow = [], Workflow("test", base_dir=str(folder))
+    nodes, workflow = {}, Workflow("test", base_dir=str(folder))
     for name, needs in kinds.items():
         options = {"folder": folder, "name": name, "company": company, "device": "cpu"}
-        call = Call(("sub-01", name), name, "", "", wait_for_company, needs, options, {})
-        nodes.append(StageNode(name, call, job, Placement(2, "cpu", on_gpu=True)))
-    workflow.add_nodes(nodes[::-1])
+        call = Call(((tasks or {}).get(name, "sub-01"), name), name, "", "", wait_for_company, needs, options, {})
+        nodes[name] = StageNode(name, call, job, Placement(2, "cpu", on_gpu=True))
+    workflow.add_nodes(list(nodes.values())[::-1])
+    for earlier, later in edges:
+        workflow.connect(nodes[earlier], "result", nodes[later], "source_file")
     workflow.config["execution"] = {"poll_sleep_duration": 0.02}
     workflow.run(LocalPlugin({"n_procs": processors}, gpus))
 
 
+def order_of_starts(folder):
+    return "".join(
+        path.stem for path in sorted(folder.glob("?.json"), key=lambda p: json.loads(p.read_text())["start"])
+    )
+
+
 def test_nodes_that_were_made_first_run_first(tmp_path):
     run_together(tmp_path, dict.fromkeys("cadb", ON_CPU), 1, 2, [])
-    assert sorted("abcd", key=lambda name: json.loads((tmp_path / f"{name}.json").read_text())["start"]) == list("cadb")
+    assert order_of_starts(tmp_path) == "cadb"
+
+
+def test_the_longest_chain_of_a_scan_goes_first_but_not_before_an_earlier_scan(tmp_path):
+    efforts = {"a": 5, "b": 20, "c": 1, "d": 30, "e": 100}
+    kinds = {name: replace(ON_CPU, effort=effort) for name, effort in efforts.items()}
+    run_together(tmp_path, kinds, 1, 2, [], tasks={"e": "sub-02"}, edges=["cd"])
+    assert order_of_starts(tmp_path) == "cdbae"
 
 
 def test_each_gpu_serves_one_node_while_cpu_nodes_go_on(tmp_path):

@@ -1,4 +1,4 @@
-"""A workflow as the flat graph that Nipype runs: choosing the nodes that are wanted, and drawing it."""
+"""A workflow as the flat graph that Nipype runs: choosing and ordering its nodes, and drawing it."""
 
 import io
 from collections.abc import Callable, Collection
@@ -48,6 +48,21 @@ def goals(graph: nx.DiGraph, tasks: Collection[str], stage: str) -> list[StageNo
 def keep_only(graph: nx.DiGraph, wanted: Collection[StageNode]) -> None:
     """And all that they depend on."""
     graph.remove_nodes_from(set(graph) - set(wanted).union(*(nx.ancestors(graph, node) for node in wanted)))
+
+
+def places_in_queue(graph: nx.DiGraph) -> dict[StageNode, tuple[int, int]]:
+    """The place of each step's task, and its own. One task follows another, so that few have intermediate files.
+
+    The step that heads the longest chain of work comes first, and short ones fill the cores that it leaves idle.
+    """
+    chain: dict[object, float] = {}
+    for node in reversed(list(nx.topological_sort(graph))):
+        own = node.needs.effort if isinstance(node, StageNode) else 0
+        chain[node] = own + max((chain[later] for later in graph.successors(node)), default=0)
+    nodes = sorted(stage_nodes(graph), key=lambda node: node.priority)
+    tasks = {task: place for place, task in enumerate(dict.fromkeys(node.task for node in nodes))}
+    nodes.sort(key=lambda node: -chain[node])
+    return {node: (tasks[node.task], place) for place, node in enumerate(nodes)}
 
 
 def draw(workflow: Workflow, path: Path) -> None:

@@ -14,6 +14,7 @@ from nipype.pipeline.plugins.multiproc import MultiProcPlugin
 
 from qsmprep.dataset.text import read_text
 from qsmprep.errors import UsageError
+from qsmprep.execution.graphs import places_in_queue
 from qsmprep.execution.workers import load, new_pool
 from qsmprep.workflows.nodes import StageNode
 
@@ -69,6 +70,10 @@ class _Workers:
     def load_ahead(self, modules: Iterable[str]) -> None:
         self._ahead = list(dict.fromkeys(modules)) if len(self._all) > 1 else []
 
+    def only_busy_ones_have(self, modules: Collection[str]) -> bool:
+        having = [worker for worker in self._all if worker.loaded.issuperset(modules)]
+        return bool(having) and not any(worker in self._idle for worker in having)
+
     def submit(self, run_node: Callable[..., Any], node: Any, updatehash: bool, taskid: int) -> Future[Any]:
         gpu, needed = self._free_gpus.pop(0) if node.is_gpu_node() else None, _libraries(node)
         if gpu:
@@ -105,8 +110,8 @@ class LocalPlugin(MultiProcPlugin):
         self.pool = _Workers(self.processors, gpus)
 
     def run(self, graph: Any, config: dict[str, Any], updatehash: bool = False) -> None:
-        steps = sorted(graph, key=lambda node: getattr(node, "priority", -1))
-        self.pool.load_ahead(name for node in steps for name in _libraries(node))
+        self._places = places_in_queue(graph)
+        self.pool.load_ahead(name for node in self._places for name in _libraries(node))
         # Nipype collects garbage at every poll, which takes long with all our libraries loaded.
         gc.freeze()
         try:
@@ -122,8 +127,13 @@ class LocalPlugin(MultiProcPlugin):
             self.pool.wait()
 
     def _sort_jobs(self, jobids: Any, scheduler: Any = None) -> list[int]:
-        """Finish one subject before starting another, so that few have intermediate files at a time."""
-        return sorted(jobids, key=lambda job: getattr(self.procs[job], "priority", -1))
+        """A step whose libraries only a busy worker has lets its task's other steps go first."""
+
+        def place(job: int) -> tuple[int, bool, int]:
+            task, step = self._places.get(self.procs[job], (-1, -1))
+            return task, self.pool.only_busy_ones_have(_libraries(self.procs[job])), step
+
+        return sorted(jobids, key=place)
 
 
 def read_plugin_file(path: Path) -> tuple[str, dict[str, Any]]:
