@@ -39,6 +39,8 @@ $(VENV)/.installed: setup.cfg
 	fi
 	$(BIN)/pip install --quiet "$(TORCH)"
 	$(BIN)/pip install --quiet --editable .
+# pip compiles no editable package, and where Python may write no bytecode, every worker would do it again.
+	$(BIN)/python -m compileall -q qsmprep
 	touch $@
 
 $(VENV)/.test-installed: $(VENV)/.installed
