@@ -92,11 +92,13 @@ def run(study, tmp_path_factory):
     return folder / "out", flags
 
 
+@pytest.mark.slow
 def test_labels_match_the_true_nuclei(study, run):
     assert mean_dice(data(one(run[0], "*seg-CIT168_dseg.nii.gz")), truth(study, "dseg")) > 0.75
     assert sidecar(run[0])["RegistrationT1w"] == "sub-01_T1w.nii.gz"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("atlas", ATLAS_SOURCES)
 def test_a_left_lesion_is_reported_on_the_left(run, atlas):
     stats = table(one(run[0], f"*seg-{atlas}_desc-tv_stats.tsv")).set_index("name")
@@ -104,6 +106,7 @@ def test_a_left_lesion_is_reported_on_the_left(run, atlas):
     assert stats["sd"]["putamen_L"] > 1.3 * stats["sd"]["putamen_R"]
 
 
+@pytest.mark.slow
 def test_the_users_atlas_is_measured_and_its_names_stay_text(run):
     (row,) = table(one(run[0], "*seg-mine_desc-tv_stats.tsv")).to_dict("records")
     assert (row["index"], row["name"]) == (7, "<b>spot</b>")
@@ -111,6 +114,7 @@ def test_the_users_atlas_is_measured_and_its_names_stay_text(run):
     assert "&lt;b&gt;spot" in (run[0] / "sub-01.html").read_text()
 
 
+@pytest.mark.slow
 def test_ants_reads_the_transforms_both_ways(run):
     native, template = (
         ants.image_read(str(one(run[0], pattern)))
@@ -131,6 +135,7 @@ def test_a_warp_grown_over_a_grid_goes_on_as_its_affine_part():
     np.testing.assert_allclose(warp(corners), linear_map(linear)(corners), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_maps_in_the_other_spaces_hold_the_lesion_where_it_is(study, run):
     t1w, in_t1w = nib.load(one(study / "sub-01", "*T1w.nii.gz")), nib.load(one(run[0], "*space-T1w*Chimap.nii.gz"))
     assert in_t1w.shape == t1w.shape and np.allclose(in_t1w.affine, t1w.affine)
@@ -142,6 +147,7 @@ def test_maps_in_the_other_spaces_hold_the_lesion_where_it_is(study, run):
     assert np.linalg.norm(peak[:3] - (-24, 0, 1)) < 7
 
 
+@pytest.mark.slow
 def test_the_added_regions_read_as_their_tissue_and_serve_as_references(run):
     means = table(one(run[0], "*seg-CIT168_desc-tv_stats.tsv")).set_index("name")["mean"]
     assert (
@@ -154,6 +160,7 @@ def test_the_added_regions_read_as_their_tissue_and_serve_as_references(run):
     assert indices_of(region_names("CIT168"), "substantia_nigra_compacta") == [7, 107]
 
 
+@pytest.mark.slow
 def test_references_are_zero_and_their_offsets_recorded(study, run, tmp_path):
     chi, ventricles = chimap(run[0]), truth(study, "dseg") % 100 == 20
     assert abs(chi[ventricles].mean()) < 0.005
@@ -164,6 +171,7 @@ def test_references_are_zero_and_their_offsets_recorded(study, run, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_thin_slab_registers_and_uncovered_regions_are_missing(simulated, tmp_path):
     study = simulated("--voxel-size", 1.6, "--slab", 40)
     assert qsmprep(study, tmp_path, "participant", *QUICK, "--atlas", "CIT168", "AAL") == 64

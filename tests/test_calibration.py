@@ -43,6 +43,7 @@ def calibrated(finished_study, tmp_path_factory):
     return root
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("atlas", "region"), [("CIT168", "putamen"), ("AAL", "thalamus"), ("AAL", "precentral")])
 def test_recovery_is_that_of_a_change_planted_in_the_raw_images(calibrated, atlas, region):
     rows = table(calibrated / f"out/calibration/seg-{atlas}_desc-tkd_calibration.tsv")
@@ -59,11 +60,13 @@ def test_recovery_is_that_of_a_change_planted_in_the_raw_images(calibrated, atla
     assert rows.leak.between(0.001, 0.2).all() and rows.repeat_error.between(1e-5, 0.01).all()
 
 
+@pytest.mark.slow
 def test_the_sidecar_names_the_scans_and_the_options(calibrated):
     sidecar = json.loads((calibrated / "out/calibration/seg-AAL_desc-tkd_calibration.json").read_text())
     assert sidecar["Scans"] == ["sub-02"] and sidecar["MadeWith"]["--background"] == "vsharp"
 
 
+@pytest.mark.slow
 def test_the_group_level_shows_it_and_corrects_nothing(calibrated, finished_study, tmp_path, capsys):
     def tested(root):
         flags = ("--group-column", "group", "--atlas", "CIT168", "--no-report", "--no-mean-maps")

@@ -22,6 +22,8 @@ from support import (
 
 from qsmprep.physics.morphology import dilate
 
+pytestmark = pytest.mark.slow
+
 FORMS = {}
 
 

@@ -46,6 +46,7 @@ def assert_kept(result, lesion):
     assert result.qsm_mask.get_fdata()[lesion].mean() >= 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LESIONS)
 def test_a_strong_source_stays_reads_true_and_hardly_streaks(fine_head, brain, healthy, name):
     centre, radius, ppm = LESIONS[name]

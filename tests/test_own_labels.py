@@ -98,6 +98,7 @@ def test_the_midway_space_is_half_way_and_leaves_out_another_person(finished_stu
     )
 
 
+@pytest.mark.slow
 def test_sessions_share_their_labels_and_fail_alone(head, small_study, tmp_path, capsys):
     bids, out = tmp_path / "bids", tmp_path / "out"
     putamen = data(one(small_study / "derivatives", "*dseg.nii.gz")) % 100 == 1

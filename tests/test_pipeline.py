@@ -146,6 +146,7 @@ def test_the_papers_echo_average_rests_on_each_echos_own_unwrapping(study, monke
     assert error_percent(chi(unwrap="laplacian", echo_combination="average"), averaged) > 50
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("b0", [(0, 0, 1), (0, 0.5, 0.866)])
 def test_a_qsm_forward_data_set_runs_unchanged(tmp_path, b0):
     chi = qsm_forward.generate_susceptibility_phantom([64, 64, 64], 0, 0.005, [3, 3, 3, 5], [0.05, 0.1, 0.2, 0.5])

@@ -79,6 +79,7 @@ def assert_only_whole_files(out):
             assert json.loads(path.read_text())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("moment", ["sub-01/log/*", "sub-01/anat/*brain_mask.nii.gz"])
 def test_a_killed_run_resumes_to_the_same_maps(study, expected, tmp_path, moment):
     with start(study, tmp_path) as process:
@@ -93,6 +94,7 @@ def test_a_killed_run_resumes_to_the_same_maps(study, expected, tmp_path, moment
     assert not WorkFolder(None, tmp_path).path.exists()
 
 
+@pytest.mark.slow
 def test_a_killed_worker_is_reported_and_the_other_subject_finishes(study, expected, tmp_path):
     with start(study, tmp_path, "-v") as process:
         next(line for line in process.stdout if "sub-01: mask" in line)
@@ -105,6 +107,7 @@ def test_a_killed_worker_is_reported_and_the_other_subject_finishes(study, expec
     np.testing.assert_array_equal(chimap(tmp_path, "sub-02"), expected)
 
 
+@pytest.mark.slow
 def test_a_killed_training_leaves_no_simulator_running(tmp_path):
     words = [Path(sys.executable).with_name("qsmprep-tools"), "train", "k-qsm", "--nprocs", "1"]
     with subprocess.Popen(
@@ -115,6 +118,7 @@ def test_a_killed_training_leaves_no_simulator_running(tmp_path):
     wait_for(lambda: not living(process.pid))
 
 
+@pytest.mark.slow
 def test_a_full_disk_is_one_sentence_and_the_run_resumes(study, expected, tmp_path):
     with start(
         study, tmp_path, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (200_000, 200_000))
@@ -141,6 +145,7 @@ def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch, unnamed_files)
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"file": "old"}
 
 
+@pytest.mark.slow
 def test_only_what_depends_on_a_change_is_recomputed(head, tmp_path):
     root, out = tmp_path / "in", tmp_path / "out"
 
@@ -165,6 +170,7 @@ def test_only_what_depends_on_a_change_is_recomputed(head, tmp_path):
     assert chimap(out).any()
 
 
+@pytest.mark.slow
 def test_jobs_share_an_output_and_a_work_folder(study, expected, tmp_path):
     jobs = [
         start(study, tmp_path / "out", "-w", tmp_path / "work", "--participant-label", label) for label in ("01", "02")
@@ -175,6 +181,7 @@ def test_jobs_share_an_output_and_a_work_folder(study, expected, tmp_path):
     assert any((tmp_path / "work").rglob("*.stage"))
 
 
+@pytest.mark.slow
 def test_two_jobs_do_not_work_on_one_subject(study, tmp_path, capsys):
     other = WorkFolder(tmp_path / "work", tmp_path / "out")
     assert other.claim("01")

@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 from support import chimap, data, one, qsmprep, sidecar, snapshot, steps_run, table
 
+pytestmark = pytest.mark.slow
+
 OPTIONS = ("--inversion", "tkd", "--no-report", "--nprocs", 1)
 QUESTION = ("group", "--group-column", "group", "--no-report")
 MASK = "sub-01/anat/sub-01_desc-brain_mask.nii.gz"

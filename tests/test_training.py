@@ -23,6 +23,7 @@ VARIANTS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "options"), [*((name, {}) for name in NETWORKS), *VARIANTS])
 def test_training_lowers_the_loss_on_the_same_patches(pairs, tmp_path, name, options):
     """Both runs draw the same patches, so only learning can part their losses."""

@@ -77,6 +77,7 @@ def test_one_protocol_with_two_signs_is_flagged(head, tmp_path, capsys):
     assert "positive in sub-01; negative in sub-02" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("echoes", [(3,), (0, 1, 2, 3, 4)], ids=["one echo", "the later echoes"])
 def test_an_open_fringe_line_is_passed_over_and_named(fine_head, echoes):
     scan, (x, y, _) = fine_head.echoes(*echoes), np.indices(fine_head.grid.shape)
@@ -163,6 +164,7 @@ def test_enlarging_follows_a_smooth_map():
     np.testing.assert_allclose(enlarged(wave((20, 4, 4)), (50, 8, 4))[3:-6], wave((50, 8, 4))[3:-6], atol=2e-3)
 
 
+@pytest.mark.slow
 def test_older_and_rarer_names_give_valid_outputs(head, tmp_path, capsys):
     root, out, single = tmp_path / "in", tmp_path / "out", head.echoes(2)
     for flip, mt in ((1, "off"), (2, "on")):
