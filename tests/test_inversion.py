@@ -166,8 +166,7 @@ def test_invert_refuses_hertz_and_never_overwrites_its_input(brain, tmp_path, ca
 
 # hybrid gives up some of this score to return the nuclei at their full contrast.
 LIMITS = {"hybrid": 59, "tv": 62, "tkd": 87, "ilsqr": 78, "medi": 78, "star": 78, "sfcr": 75, "rts": 72, "fansi": 72}
-LIMITS |= dict.fromkeys(["diam-cnn", "k-qsm", "lcmnet", "xqsm", "deepqsm", "qsmnet", "lpcnn", "modl-qsm"], 59)
-LIMITS |= {"noqsm": 61}
+LIMITS |= dict.fromkeys(["diam-cnn", "k-qsm", "noqsm", "lcmnet", "xqsm", "deepqsm", "qsmnet", "lpcnn", "modl-qsm"], 59)
 
 
 @pytest.mark.slow
