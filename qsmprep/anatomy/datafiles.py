@@ -3,7 +3,7 @@
 The packages are never imported: one no longer imports, and their code has other licences than ours.
 """
 
-from functools import cache
+from functools import cache, lru_cache
 from importlib import metadata
 from pathlib import Path
 
@@ -46,8 +46,9 @@ def data_path(name: str) -> Path:
     return path
 
 
-@cache
+@lru_cache(maxsize=1)
 def packaged_volume(name: str) -> Volume:
+    """Only the last is kept, since each takes 34 MB of a worker and its users keep what they make of it."""
     import nibabel as nib
 
     content = (path := data_path(name)).read_bytes()
