@@ -1,5 +1,6 @@
 """Time in FFT pairs, and memory: python benchmarks/speed.py SCRATCH_DIR [run] [study] [memory] [large] [scaling]"""
 
+import logging
 import os
 import re
 import shutil
@@ -70,6 +71,7 @@ def whole_run(scratch: Path) -> None:
 
 
 def _peak_of_node(node) -> float:
+    logging.disable(logging.INFO)
     node.run()
     return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 2**20
 
@@ -84,6 +86,7 @@ def memory(scratch: Path) -> None:
             if node in stage_nodes(graph):
                 row(node.name, peak, node.mem_gb, "" if peak <= node.mem_gb else "TOO LOW")
 
+    logging.disable(logging.INFO)
     work = fresh(scratch / "steps")
     study = Study.checked(scratch / "axial", work / "out", Settings(inversion=("hybrid", "tv")))
     workflow = init_scan_wf(survey(study, 2).scans[0].job, Placement())
