@@ -24,10 +24,14 @@ from support import (
 from qsmprep import api
 from qsmprep.cli import app
 from qsmprep.cli.common import settings_from
+from qsmprep.interfaces import store
 from qsmprep.methods import INVERSION
+from qsmprep.networks.inputs import Features
 from qsmprep.phase import average
+from qsmprep.physics.grid import Grid
 from qsmprep.settings import Settings
 from qsmprep.settings.recipes import read_recipe
+from qsmprep.stages.network import NetworkInput
 
 
 @pytest.fixture(scope="module")
@@ -212,6 +216,18 @@ def test_loading_the_default_network_does_not_import_the_compiler():
         "print(*{'torch', 'torch._dynamo'} & set(sys.modules))"
     )
     assert subprocess.run([sys.executable, "-c", check], capture_output=True, text=True).stdout == "torch\n"
+
+
+def test_a_networks_stored_input_is_read_without_pytorch(tmp_path):
+    """Every step that writes a sidecar reads it, for its findings."""
+    mask = np.ones((4, 4, 4), bool)
+    store.save(NetworkInput((Features(np.ones((1, *mask.shape)), mask, Grid(mask.shape)),)), tmp_path / "input")
+    check = (
+        "import sys; from qsmprep.interfaces.store import load; "
+        "print(load(sys.argv[1], object).parts[0].channels.sum(), 'torch' in sys.modules)"
+    )
+    words = [sys.executable, "-c", check, tmp_path / "input"]
+    assert subprocess.run(words, capture_output=True, text=True).stdout == "64.0 False\n"
 
 
 def test_help_imports_no_heavy_library():

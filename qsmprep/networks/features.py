@@ -1,4 +1,4 @@
-"""What goes into a network: one volume's channels, and batches of them as tensors."""
+"""What goes into a network: batches of features as tensors, and filters on them."""
 
 from __future__ import annotations
 
@@ -11,23 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from qsmprep.inversion.spectrum import FieldSpectrum
+from qsmprep.networks.inputs import UNIT_PPM, Features
 from qsmprep.physics.dipole import dipole_kernel
-from qsmprep.physics.grid import Array, Grid, fast_size
+from qsmprep.physics.grid import Array, fast_size
 
-UNIT_PPM = 0.025
+__all__ = ["UNIT_PPM", "Batch", "Features", "as_tensor", "filtered"]
+
 _SPACE = (-3, -2, -1)
-
-
-@dataclass(frozen=True)
-class Features:
-    """A network's input for one volume, computed in closed form. Its output is in units of `unit_ppm`."""
-
-    channels: Array
-    mask: Array
-    grid: Grid
-    unit_ppm: float = UNIT_PPM
-    spectrum: FieldSpectrum | None = None
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from qsmprep.decisions import Force
 from qsmprep.networks.devices import first_device
+from qsmprep.networks.inputs import Features
 from qsmprep.networks.weightfile import Weights, load_network, read_header
 from qsmprep.physics.grid import Array
 from qsmprep.stages.brain import BrainMask
@@ -18,7 +19,6 @@ from qsmprep.stages.susceptibility import Susceptibility, described, judged_netw
 
 if TYPE_CHECKING:
     from qsmprep.networks.base import Network
-    from qsmprep.networks.features import Features
 
 # The simulator's field strengths, with room for scanners that run a little under or over their name.
 _TRAINED_TESLA = (1.4, 7.1)
