@@ -58,8 +58,10 @@ def packaged_volume(name: str) -> Volume:
 
 def template_grid(millimetres: int) -> tuple[tuple[int, ...], Array]:
     """The template's own grid, or every second voxel of it."""
-    t1 = packaged_volume("t1")
-    return tuple(-(-size // millimetres) for size in t1.data.shape), t1.affine @ np.diag([*[millimetres] * 3, 1.0])
+    import nibabel as nib
+
+    t1 = nib.Nifti1Image.from_filename(data_path("t1"))
+    return tuple(-(-size // millimetres) for size in t1.shape), t1.affine @ np.diag([*[millimetres] * 3, 1.0])
 
 
 @cache

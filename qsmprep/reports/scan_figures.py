@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from qsmprep.anatomy.datafiles import trimmed_t1
 from qsmprep.anatomy.person import VENTRICLES
-from qsmprep.anatomy.template import template
 from qsmprep.anatomy.warp import Warp, pull
 from qsmprep.dataset.derivatives import ScanOutputs
 from qsmprep.dataset.names import label
@@ -105,7 +105,7 @@ def _template_on(cuts: Sequence[Cut], to_template: Warp, space: Space) -> Array:
     t1 = space.volume(np.zeros(space.grid.shape, np.float32))
     for axis, index in cuts:
         plane = t1.cropped(tuple(slice(index, index + 1) if own == axis else slice(None) for own in range(3)))
-        (plane.data[:],) = pull([template().t1], to_template, plane.data.shape, plane.affine, order=0)
+        (plane.data[:],) = pull([trimmed_t1()], to_template, plane.data.shape, plane.affine, order=0)
     return t1.data
 
 
