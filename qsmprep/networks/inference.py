@@ -5,7 +5,7 @@ from copy import deepcopy
 
 import torch
 
-from qsmprep.compute.threads import each, thread_count
+from qsmprep.compute.threads import thread_count
 from qsmprep.decisions import Decision, Force
 from qsmprep.inversion.problem import Problem
 from qsmprep.networks.base import Network
@@ -65,7 +65,7 @@ def encode(network: Network, problem: Problem) -> tuple[Features, ...]:
     """The input of each part of the network. This is work for the CPU."""
     torch.set_num_threads(thread_count())
     placed = _placed(network, problem)[0]
-    return tuple(each(lambda part: part.encoding.features(placed), network.parts().values()))
+    return tuple(part.encoding.features(placed) for part in network.parts().values())
 
 
 def evaluate(network: Network, inputs: Sequence[Features], device: str) -> tuple[tuple[Array, ...], list[str]]:
