@@ -56,12 +56,18 @@ def packaged_volume(name: str) -> Volume:
     return Volume(np.ascontiguousarray(image.get_fdata(dtype=np.float32)), image.affine)
 
 
-def template_grid(millimetres: int) -> tuple[tuple[int, ...], Array]:
-    """The template's own grid, or every second voxel of it."""
+@cache
+def _t1_geometry() -> tuple[tuple[int, ...], Array]:
     import nibabel as nib
 
-    t1 = nib.Nifti1Image.from_filename(data_path("t1"))
-    return tuple(-(-size // millimetres) for size in t1.shape), t1.affine @ np.diag([*[millimetres] * 3, 1.0])
+    image = nib.Nifti1Image.from_filename(data_path("t1"))
+    return image.shape, image.affine
+
+
+def template_grid(millimetres: int) -> tuple[tuple[int, ...], Array]:
+    """The template's own grid, or every second voxel of it."""
+    shape, affine = _t1_geometry()
+    return tuple(-(-size // millimetres) for size in shape), affine @ np.diag([*[millimetres] * 3, 1.0])
 
 
 @cache
